@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from benchmarks.campaign.dice import Dice, Keys, rounded
+from benchmarks.campaign.drones import drones
 from benchmarks.campaign.equipment import vary_equipment
 from benchmarks.campaign.localization import localization
 from benchmarks.campaign.multi_target import multi_target
@@ -10,6 +11,8 @@ from benchmarks.campaign.single_target import single_target
 from benchmarks.campaign.sketch import Sketch
 
 PROBLEMS = {single_target: 9, localization: 8, multi_target: 3}
+# Drones take the place of this share of the others.
+DRONES = 0.08
 RULES = {
     "single-target": {"split-ci": 4, "ci": 2, "ledger": 2, "federated": 2},
     "localization": {"split-ci": 5, "ci": 2, "ledger": 3},
@@ -17,7 +20,7 @@ RULES = {
 }
 SENSOR_FAULTS = ("sensor-bias", "outliers", "stuck", "silence", "clock")
 # χ² that 99.9 % and 99.99 % of good readings pass, by the number of values.
-_GATES = {1: (10.8, 15.1), 2: (13.8, 18.4), 3: (16.3, 21.1)}
+_GATES = {1: (10.8, 15.1), 2: (13.8, 18.4), 3: (16.3, 21.1), 6: (22.5, 27.9)}
 
 
 class Drawn(NamedTuple):
@@ -36,7 +39,8 @@ class Drawn(NamedTuple):
 def draw(number: int) -> Drawn:
     """Return scenario `number`, which is the same on every machine."""
     dice = Dice(f"campaign/{number}")
-    sketch = dice.weighted(PROBLEMS)(dice.stream("problem"))
+    problem = dice.weighted(PROBLEMS)
+    sketch = (drones if dice.stream("drones").chance(DRONES) else problem)(dice.stream("problem"))
     keys = sketch.keys
     rule = dice.weighted(RULES[keys["problem"]])
     keys["fusion"] = {"rule": rule, "criterion": dice.pick(["det", "det", "trace"])}
@@ -68,7 +72,8 @@ def _network(dice: Dice, sketch: Sketch) -> None:
         shapes |= {"star": 0.5, "random": 0.5, "proximity": 1}
     network: Keys = {"topology": dice.weighted(shapes), "agents": len(sketch.names)}
     if network["topology"] == "proximity":
-        radius = sketch.keys["world"]["spacing"] * dice.uniform(1.1, 2.5)
+        world = sketch.keys["world"]
+        radius = (world.get("spacing") or 2 * world["radius"]) * dice.uniform(1.1, 2.5)
         network["proximity"] = {"radius": rounded(radius)}
     elif network["topology"] == "ring" and not robots and dice.chance(0.15):
         network["directed"] = True
@@ -104,7 +109,8 @@ def _filter(dice: Dice, sketch: Sketch, lies: bool) -> None:
     keys, rule = sketch.keys, sketch.keys["fusion"]["rule"]
     kinds = {"kalman": 12, "unscented": 4, "cubature": 2}
     if rule in ("split-ci", "ci"):
-        kinds["particle"] = 1
+        if keys["model"]["kind"] != "inertial":
+            kinds["particle"] = 1
         if keys["problem"] == "single-target":
             kinds |= {"imm": 2, "gaussian-sum": 1}
     elif keys["problem"] == "localization":

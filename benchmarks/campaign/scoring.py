@@ -71,6 +71,8 @@ class Scorer:
         claims = np.array([estimate.covariance for estimate, _ in self._pairs])
         if not (np.isfinite(errors).all() and np.isfinite(claims).all()):
             raise ArithmeticError("an estimate is not finite")
+        if getattr(self._pairs[0][0], "rotations", ()):
+            errors = np.array([own.space.minus(own.mean, truth) for own, truth in self._pairs])
         angles = list(self._model.angles)
         errors[:, angles] = (errors[:, angles] + math.pi) % math.tau - math.pi
         axes = [i for i, name in enumerate(self._model.components) if name in ("x", "y", "z")]

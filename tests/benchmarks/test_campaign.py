@@ -58,12 +58,14 @@ def test_the_draw_is_valid_nonlinear_and_has_every_rule_and_fault():
         assert team.kind.scans or not all(part.linear for part in parts), one.number
     pairs = {(one.traits["problem"], one.traits["rule"]) for one in drawn}
     assert pairs == {(problem, rule) for problem in RULES for rule in RULES[problem]}
+    assert any(one.traits.get("model") == "inertial" for one in drawn)
     assert {kind for one in drawn for kind in one.faults} > {*SENSOR_FAULTS, "crash"}
 
 
-@pytest.mark.parametrize("name", ["convoy", "airspace"])
+@pytest.mark.parametrize("name", ["convoy", "airspace", "drones"])
 def test_the_scores_are_the_monitor_s(name):
-    keys = load_scenario(name, duration=3, warmup=1, agents=3).keys()
+    carriers = {"world.carriers.fix": [0]} if name == "drones" else {}
+    keys = load_scenario(name, duration=3, warmup=1, agents=3, set=carriers).keys()
     result = score(Drawn(0, keys, {}), seeds=1, monitor=True)
     summary = fusionnet.run(keys, transport="sim")
     for figure in ("rmse", "claimed_rmse", "anees"):
