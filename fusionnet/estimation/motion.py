@@ -105,6 +105,9 @@ class Motion:
         local, values, unknown = self._filter, [], {}
         for index, history in enumerate(self.controls):
             _, value, until = history.at(start)
+            # An IMU's step spans many samples, which are all known if the first one is.
+            if index in self._imus and until > start + TIME_TOLERANCE:
+                until = end
             if until < end - TIME_TOLERANCE and self._steered[index]:
                 value, unknown[index] = None, end - start
             if value is not None and (imu := self._imus.get(index)):

@@ -72,6 +72,13 @@ def test_the_claim_holds_through_a_gap_in_the_samples():
     assert max(map(nees, frames)) < 3
 
 
+@pytest.mark.parametrize("keys", [{"fusion.rule": "ledger"}, {"fusion.control_timeout": 0.02}])
+def test_samples_that_each_hold_only_briefly_are_used_in_full(keys):
+    plain, brief = (flown(ALONE | {"duration": 1} | k)[-1].steps[0].estimate for k in ({}, keys))
+    assert_allclose(brief.mean, plain.mean, atol=1e-6)
+    assert_allclose(brief.covariance, plain.covariance, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "keys",
     [
