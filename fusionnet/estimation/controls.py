@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import deque
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from fusionnet.arrays import Array
@@ -125,3 +126,19 @@ class ControlHistory:
             if count > 0:
                 del self._keys[:count], self._held[1 : count + 1]
                 self._complete = False
+
+
+def held_throughout(
+    histories: Sequence[ControlHistory], start: float, end: float
+) -> list[HeldControl] | None:
+    """Return each history's control from `start` to `end`, or None if any has `changes` then."""
+    key, last = (tick(start), LAST), tick(end)
+    early, late = start + TIME_TOLERANCE, end - TIME_TOLERANCE
+    found = []
+    for history in histories:
+        keys = history._keys
+        held = history._held[index := bisect_right(keys, key)]
+        if early < held[2] < late or (index < len(keys) and keys[index][0] < last):
+            return None
+        found.append(held)
+    return found

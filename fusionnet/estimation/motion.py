@@ -9,16 +9,16 @@ import numpy as np
 
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate
-from fusionnet.estimation.controls import ControlHistory
+from fusionnet.estimation.controls import ControlHistory, HeldControl, held_throughout
 from fusionnet.filters.base import Filter
 from fusionnet.filters.heading import Baseline, pose_places, with_heading_error
 from fusionnet.filters.invariant import with_common_shortfall
 from fusionnet.filters.joint import JointFilter
 from fusionnet.filters.kalman import KalmanFilter
 from fusionnet.filters.yaw import YawHypotheses
+from fusionnet.kernels.kalman import add_reaches
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.base import Model, controls_of
-from fusionnet.models.linear import is_plain
 from fusionnet.models.parameters import unaugmented
 from fusionnet.state import sorted_angles, space_of
 
@@ -58,6 +58,7 @@ class Motion:
             if hasattr(imu, "preintegrate")
         }
         self._timelines = [self._imus.get(index, each) for index, each in enumerate(controls)]
+        self._turning = any(self._poses)
         self._plain = not (self._joint or self._poses[0])
         self.no_baselines: Baselines = (None,) * len(controls)
 
@@ -67,10 +68,15 @@ class Motion:
         """Return a belief for `start` moved on to `end`, and the baselines that go with it."""
         if self._plain and self.controls[0].idle:
             return self._filter.predict(belief, end - start, None), baselines
+        if end <= start + TIME_TOLERANCE:
+            return belief, baselines
+        if (held := held_throughout(self.controls, start, end)) and not self._imus:
+            return self._step(belief, baselines, held, start, end)
         changes = [time for each in self._timelines for time in each.changes(start, end)]
         for time in (*sorted(changes), end):
             if time > start + TIME_TOLERANCE:
-                belief, baselines = self._step(belief, baselines, start, time)
+                held = [history.at(start) for history in self.controls]
+                belief, baselines = self._step(belief, baselines, held, start, time)
                 start = time
         return belief, baselines
 
@@ -91,29 +97,24 @@ class Motion:
         """Return the estimate after each of these robots has moved unseen for so long."""
         # When k robots go the same way unseen, it takes k times each one's bound to bound them all.
         speed = math.sqrt(len(seconds)) * self._top_speed
-        if len(seconds) > 1 and not estimate.angles and is_plain(self._models[0]):
-            reaches = speed * np.array([*seconds.values()])
-            return _all_widened(estimate, [*seconds], reaches, self._size)
-        for index, span in seconds.items():
-            estimate = _widened(estimate, self._models[index], speed * span, index * self._size)
-        return estimate
+        reaches = {index * self._size: speed * span for index, span in seconds.items()}
+        return _widened(estimate, self._models[0], reaches)
 
     def _step(
-        self, before: Any, baselines: Baselines, start: float, end: float
+        self, before: Any, baselines: Baselines, held: list[HeldControl], start: float, end: float
     ) -> tuple[Any, Baselines]:
-        """Predict over a time in which no control changes."""
-        local, values, unknown = self._filter, [], {}
-        for index, history in enumerate(self.controls):
-            _, value, until = history.at(start)
+        """Predict over a time in which the controls that are `held` do not change."""
+        local, values, unknown, late = self._filter, [], {}, end - TIME_TOLERANCE
+        for index, (_, value, until) in enumerate(held):
             # An IMU's step spans many samples, which are all known if the first one is.
-            if index in self._imus and until > start + TIME_TOLERANCE:
-                until = end
-            if until < end - TIME_TOLERANCE and self._steered[index]:
+            known = until >= late or (index in self._imus and until > start + TIME_TOLERANCE)
+            if not known and self._steered[index]:
                 value, unknown[index] = None, end - start
-            if value is not None and (imu := self._imus.get(index)):
-                value = imu.control(start, end)
-                before = imu.aligned(before, value)
             values.append(value)
+        for index, imu in self._imus.items():
+            if values[index] is not None:
+                values[index] = imu.control(start, end)
+                before = imu.aligned(before, values[index])
         control: Any = values if self._joint else values[0]
         if type(before) is YawHypotheses:
             belief = before.moved(partial(local.predict, dt=end - start, control=control))
@@ -121,6 +122,8 @@ class Motion:
             belief = local.predict(before, end - start, control)
         if unknown:
             belief = local.absorb(belief, self.unseen(local.estimate(belief), unknown))
+        if not self._turning:
+            return belief, baselines
         extended, linear = list(self.no_baselines), belief
         for index, pose in enumerate(self._poses):
             if pose and index not in unknown:
@@ -128,17 +131,6 @@ class Motion:
         if self._joint and belief is not linear:
             belief = with_common_shortfall(linear, belief, self._poses)
         return belief, tuple(extended)
-
-
-def _all_widened(estimate: Estimate, robots: list[int], reaches: Array, size: int) -> Estimate:
-    """Return what `_widened` does, at once for several robots that have only lengths."""
-    count, dependent = len(estimate.mean) // size, estimate.dependent.copy()
-    blocks = estimate.covariance.reshape(count, size, count, size)[robots, :, robots, :]
-    largest = abs(blocks).sum(axis=2).max(axis=1)
-    places = np.add.outer(np.array(robots) * size, np.arange(size))
-    dependent[places, places] += (reaches * (2 * np.sqrt(largest) + reaches))[:, None]
-    parts = estimate.mean, dependent, estimate.independent
-    return trusted_estimate(*parts, estimate.time, estimate.angles)
 
 
 def _preintegrator(model: Any, history: ControlHistory, first: int) -> Any:
@@ -153,28 +145,29 @@ def over_missed_controls(prior: Estimate, model: Model, until: float, top_speed:
     gap = until - prior.time
     if gap <= TIME_TOLERANCE or not controls_of(model):
         return prior
-    return _widened(KalmanFilter(model).predict(prior, gap), model, top_speed * gap, 0)
+    return _widened(KalmanFilter(model).predict(prior, gap), model, {0: top_speed * gap})
 
 
-def _widened(estimate: Estimate, model: Model, reach: float, first: int) -> Estimate:
-    """Return the estimate after a robot has moved unseen, by up to `reach`, and turned any way.
+def _widened(estimate: Estimate, model: Model, reaches: dict[int, float]) -> Estimate:
+    """Return the estimate after robots have moved unseen, and turned any way.
 
-    Unseen moves may all go one way, so the reach adds to the largest standard deviation, which
-    the largest row sum bounds (Gershgorin). The robot's state begins at component `first`.
+    `reaches` has how far each can have gone, by the component at which its state begins.
     """
-    dependent, covariance = estimate.dependent.copy(), estimate.covariance
-    turns = [
-        at + axis for at in space_of(sorted_angles(model.angles)).rotations for axis in range(3)
-    ]
+    dependent, independent = estimate._dependent.copy(), estimate._independent
+    rotations = space_of(sorted_angles(model.angles)).rotations
     # An IMU's biases, which follow its attitude, do not change with the motion.
-    moving = range(turns[0] if turns else len(unaugmented(model).components))
-    lengths = [first + index for index in moving if index not in model.angles]
-    largest = abs(covariance[lengths][:, lengths]).sum(axis=1).max(initial=0.0)
-    dependent[lengths, lengths] += reach * (2 * math.sqrt(largest) + reach)
-    for place in (first + index for index in model.angles):
-        dependent[place, place] += max(math.pi**2 - covariance[place, place], 0.0)
-    for place in (first + index for index in turns):
-        widest = min(math.sqrt(covariance[place, place]) + _TURN_BY_DISTANCE * reach, _UNKNOWN_TURN)
-        dependent[place, place] += max(widest**2 - covariance[place, place], 0.0)
-    parts = estimate.mean, dependent, estimate.independent
-    return trusted_estimate(*parts, estimate.time, estimate.angles)
+    moving = range(rotations[0] if rotations else len(unaugmented(model).components))
+    lengths = np.array([index for index in moving if index not in model.angles], np.float64)
+    firsts, distances = np.array([[*reaches], [*reaches.values()]], np.float64)
+    add_reaches(dependent, independent, firsts, distances, lengths)
+    for first, reach in reaches.items() if model.angles or rotations else ():
+        for place in (first + index for index in model.angles):
+            variance = dependent[place, place] + independent[place, place]
+            dependent[place, place] += max(math.pi**2 - variance, 0.0)
+        for place in (first + at + axis for at in rotations for axis in range(3)):
+            variance = dependent[place, place] + independent[place, place]
+            widest = min(math.sqrt(variance) + _TURN_BY_DISTANCE * reach, _UNKNOWN_TURN)
+            dependent[place, place] += max(widest**2 - variance, 0.0)
+    return trusted_estimate(
+        estimate._mean, dependent, independent, estimate._time, estimate._angles
+    )

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate
@@ -15,7 +15,9 @@ from fusionnet.estimation.estimator import Estimator
 from fusionnet.filters.gate import gate_of
 from fusionnet.filters.information import informed
 from fusionnet.filters.kalman import KalmanFilter
+from fusionnet.kernels.information import accumulate
 from fusionnet.limits import TIME_TOLERANCE
+from fusionnet.models.base import Sensor
 from fusionnet.records import Reading
 from fusionnet.team import Team
 from fusionnet.tracing import TRACER, audited
@@ -27,43 +29,29 @@ _MOST_PRECISE = 1e8
 
 
 class _Terms(NamedTuple):
-    """What one sensor adds to the entries `flat` of Y, and `weights` (z − `offset`) to y."""
+    """A sensor of the components at `places`, and its `_rows`."""
 
-    places: NDArray[np.intp]
-    flat: NDArray[np.intp]
-    matrix: Array
-    weights: Array
-    offset: Array
+    places: Array
+    rows: Array
 
 
 class _Sum:
     """One instant's information, and the readings that have yet to go into it."""
 
     def __init__(self, size: int, usable: Callable[[str, Reading, Rank], bool] | None) -> None:
-        self._matrix, self._vector = np.zeros((size, size)), np.zeros(size)
+        # Y, and y below it.
+        self.stack = np.zeros((size + 1, size))
+        self._matrix, self._vector = self.stack[:size], self.stack[size]
+        self.empty = True
         self._usable = usable
         self._summed: list[tuple[_Terms, Array]] = []
         self.waiting: list[tuple[str, Reading, Rank, _Terms]] = []
 
     def update(self, estimate: Estimate) -> Estimate:
         """Return the estimate given all readings that are usable by now."""
-        waiting, self.waiting = self.waiting, []
-        ready: list[tuple[str, Reading, Rank, _Terms]] = []
-        for entry in waiting:
-            usable = self._usable is None or self._usable(*entry[:3])
-            (ready if usable else self.waiting).append(entry)
-        if ready:
-            terms = [entry[3] for entry in ready]
-            pulls = [t.weights.dot(reading.value - t.offset) for _, reading, _, t in ready]
-            places, flat = (
-                np.concatenate([t.places for t in terms]),
-                np.concatenate([t.flat for t in terms]),
-            )
-            matrices = np.concatenate([t.matrix for t in terms])
-            np.add.at(self._matrix.reshape(-1), flat, matrices)
-            np.add.at(self._vector, places, np.concatenate(pulls))
-            self._summed += [(terms, reading.value) for _, reading, _, terms in ready]
-        if not self._summed:
+        if self.waiting:
+            self._take_waiting()
+        if self.empty:
             return estimate
         if TRACER.get() is None:
             return informed(estimate, self._matrix, self._vector)
@@ -71,11 +59,23 @@ class _Sum:
         weights = np.zeros((len(self._vector), sum(len(value) for _, value in self._summed)))
         first = 0
         for each, value in self._summed:
-            weights[each.places, first : first + len(value)] = each.weights
+            places = each.places.astype(int)
+            weights[places, first : first + len(value)] = each.rows[:, : len(places)].T
             first += len(value)
         values = [value for _, value in self._summed]
-        offset = np.concatenate([each.offset for each, _ in self._summed])
+        offset = np.concatenate([each.rows[:, -1] for each, _ in self._summed])
         return _informed_by(estimate, self._matrix, weights, offset[None], values)
+
+    def _take_waiting(self) -> None:
+        waiting, self.waiting = self.waiting, []
+        for entry in waiting:
+            agent, reading, rank, terms = entry
+            if self._usable is None or self._usable(agent, reading, rank):
+                accumulate(terms.places, terms.rows, reading.value, self.stack)
+                self._summed.append((terms, reading.value))
+                self.empty = False
+            else:
+                self.waiting.append(entry)
 
 
 @audited
@@ -102,7 +102,7 @@ class SummedReadings:
         self._estimator, self._team = estimator, team
         self._places, self._usable = places, usable
         self._size = len(estimator.filter.model.components)
-        self._summed = max(len(team.members), self._size) >= _FEWEST and _can_be_summed(team)
+        self._summed = is_summed(team, self._size)
         self._terms: dict[tuple[str, str, str | None], _Terms] = {}
         self._sums: dict[int, _Sum] = {}
 
@@ -115,6 +115,30 @@ class SummedReadings:
             return
         if (terms := self._terms.get((agent, label, subject))) is None:
             terms = self._terms[agent, label, subject] = self._terms_of(agent, label, subject)
+        self._sum_at(time).waiting.append((agent, reading, rank, terms))
+
+    def add_many(self, sensors: Array, times: Array, values: Array) -> None:
+        """Use whole readings of the whole state in a team that `is_summed`, unless too late.
+
+        `sensors` has each one's place in `sensors_of`, and its `values` are padded with zeros.
+        """
+        ticks = np.rint(times / TIME_TOLERANCE)
+        order, size = ticks.argsort(kind="stable"), self._size
+        rows = _all_rows(self._team)[sensors[order].astype(np.intp)]
+        rows[:, :, -1] = values[order] - rows[:, :, -1]
+        flat, each = rows.reshape(-1, rows.shape[2]), rows.shape[1]
+        weights, measured = flat[:, :size].copy(), flat[:, size:].copy()
+        ticks, stamps = ticks[order], times[order].tolist()
+        starts = (ticks[1:] != ticks[:-1]).nonzero()[0] + 1
+        for first, end in pairwise([0, *starts.tolist(), len(order)]):
+            if self._estimator.takes(stamps[first]):
+                total, block = self._sum_at(stamps[first]), slice(first * each, end * each)
+                total.stack += measured[block].T.dot(weights[block])
+                total.empty = False
+
+    def _sum_at(self, time: float) -> _Sum:
+        """Return the sum of an instant, which is about to change."""
+        estimator = self._estimator
         if (total := self._sums.get(now := tick(time))) is None:
             earliest = tick(estimator.earliest)
             self._sums = {key: kept for key, kept in self._sums.items() if key >= earliest}
@@ -122,16 +146,41 @@ class SummedReadings:
             estimator.revise(time, partial(estimator.changed, total.update, time), (-1,))
         elif not total.waiting or self._usable is not None:
             estimator.redo(time - 2 * TIME_TOLERANCE)
-        total.waiting.append((agent, reading, rank, terms))
+        return total
 
     def _terms_of(self, agent: str, label: str, subject: str | None) -> _Terms:
+        places = self._places(agent, subject) if self._places else range(self._size)
         sensor = self._team.members[agent].sensors[label]
-        places = np.array(self._places(agent, subject) if self._places else range(self._size))
-        origin = np.zeros(len(places))
-        H = np.atleast_2d(sensor.jacobian(origin))
-        weights = np.asarray(np.linalg.solve(sensor.noise, H).T, np.float64)
-        flat = (places[:, None] * self._size + places).ravel()
-        return _Terms(places, flat, weights.dot(H).ravel(), weights, sensor.measure(origin))
+        return _Terms(np.array(places, np.float64), _rows(sensor, len(places)))
+
+
+def _rows(sensor: Sensor, size: int) -> Array:
+    """Return [R⁻¹ H, H, c] of a sensor that reads H x + c."""
+    origin = np.zeros(size)
+    H = np.atleast_2d(sensor.jacobian(origin))
+    rows = np.column_stack([np.linalg.solve(sensor.noise, H), H, sensor.measure(origin)])
+    return np.ascontiguousarray(rows, np.float64)
+
+
+def sensors_of(team: Team) -> list[tuple[str, str]]:
+    """Return each agent's name with the name of each of its sensors, in sorted order."""
+    return sorted((name, key) for name, member in team.members.items() for key in member.sensors)
+
+
+@lru_cache(maxsize=2)
+def _all_rows(team: Team) -> Array:
+    """Return the `_rows` of all `sensors_of` a team, padded with rows of zeros."""
+    size = len(next(iter(team.members.values())).prior.mean)
+    blocks = [_rows(team.members[name].sensors[key], size) for name, key in sensors_of(team)]
+    padded = np.zeros((len(blocks), max(map(len, blocks)), 2 * size + 1))
+    for target, block in zip(padded, blocks, strict=True):
+        target[: len(block)] = block
+    return padded
+
+
+def is_summed(team: Team, size: int = 0) -> bool:
+    """Return whether a team's readings, of a state of so many components, are summed."""
+    return max(len(team.members), size) >= _FEWEST and _can_be_summed(team)
 
 
 @lru_cache(maxsize=2)

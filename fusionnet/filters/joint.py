@@ -45,9 +45,8 @@ class JointModel:
             return np.concatenate(self._each("step", state, dt, control))
         F, B, _ = self._transition(dt)
         pairs = zip(control or self._rest, self._rest, strict=True)
-        moved: Array = F.dot(state) + B.dot(
-            np.concatenate([r if u is None else u for u, r in pairs])
-        )
+        controls = np.concatenate([r if u is None else u for u, r in pairs])
+        moved: Array = F.dot(state) + B.dot(controls)
         return moved
 
     def jacobian(self, state: Array, dt: float, control: Any = None) -> Array:

@@ -16,11 +16,18 @@ UNUSED_VARIANCE = 1e300
 def transform(matrix: Array, covariance: Array, out: Array, line: Array) -> None:
     """Write matrix · covariance · matrixᵀ, exactly symmetric; `line` is scratch space."""
     size, inner = matrix.shape
+    # Where each row has entries, which for the motion of many robots is a small part of it.
+    spans = np.empty((size, 2), np.int64)
     for i in range(size):
         for k in range(inner):
             line[k] = 0.0
-        scale = 0.0
-        for j in range(inner):
+        first, end = 0, inner
+        while first < end and matrix[i, first] == 0.0:
+            first += 1
+        while first < end and matrix[i, end - 1] == 0.0:
+            end -= 1
+        spans[i, 0], spans[i, 1], scale = first, end, 0.0
+        for j in range(first, end):
             factor = matrix[i, j]
             if factor != 0.0:
                 scale += factor * factor * covariance[j, j]
@@ -28,7 +35,7 @@ def transform(matrix: Array, covariance: Array, out: Array, line: Array) -> None
                     line[k] += factor * covariance[j, k]
         for j in range(i + 1):
             total = 0.0
-            for k in range(inner):
+            for k in range(spans[j, 0], spans[j, 1]):
                 total += line[k] * matrix[j, k]
             out[i, j] = out[j, i] = total
         # Where the terms cancel, a bound on their rounding keeps the result semi-definite.
@@ -79,6 +86,28 @@ def propagate(
         finite &= abs(new_mean[i]) < math.inf
         finite &= new_dependent[i, i] + new_independent[i, i] < math.inf
     return finite
+
+
+@entry_point
+def add_reaches(
+    dependent: MatrixOut, independent: Matrix, firsts: Vector, reaches: Vector, lengths: Vector
+) -> None:
+    """Widen the components `lengths`, counted from each of `firsts`, for a move of up to a reach.
+
+    Unseen moves may all go one way, so the reach adds to the largest standard deviation, which
+    the largest row sum bounds (Gershgorin).
+    """
+    for robot in range(len(firsts)):
+        largest, reach = 0.0, reaches[robot]
+        for row in lengths:
+            i, total = int(firsts[robot] + row), 0.0
+            for column in lengths:
+                j = int(firsts[robot] + column)
+                total += abs(dependent[i, j] + independent[i, j])
+            largest = max(largest, total)
+        for row in lengths:
+            i = int(firsts[robot] + row)
+            dependent[i, i] += reach * (2 * math.sqrt(largest) + reach)
 
 
 # What `correct` returns in place of a distance.

@@ -1,8 +1,9 @@
 """Gets numbered items to one neighbour over a link that loses and reorders messages."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Set
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 from fusionnet.errors import InputError
@@ -16,13 +17,17 @@ from fusionnet.records import Message
 # The most items that wait for one neighbour, and so the most in one message.
 MAX_ITEMS = 4096
 
+# The instant that an item is about, and the item.
+Dated = tuple[float, Any]
+
 
 @dataclass(slots=True)
-class _QueuedItem:
-    number: int
-    tick: int
-    item: Any
-    sent: float = math.inf
+class _Batch:
+    """Items that first went out in one message, which covered the numbers up to `through`."""
+
+    items: dict[Hashable, Dated]
+    through: int
+    sent: float
 
 
 class Receipt(NamedTuple):
@@ -60,7 +65,10 @@ class ReliableDelivery:
             self._patience = travel + interval(team.members[neighbour]) + TIME_TOLERANCE
         self._counts = context.counts
         self._incarnation = context.incarnation
-        self._waiting: dict[Hashable, _QueuedItem] = {}
+        self._unsent: dict[Hashable, Dated] = {}
+        self._batches: list[_Batch] = []
+        # No fewer than the items that wait.
+        self._load = 0
         self._their_life: int | None = None
         self._heard = -math.inf
         self._received = 0
@@ -68,38 +76,48 @@ class ReliableDelivery:
     @property
     def has_news(self) -> bool:
         """Whether an item waits that has never been sent."""
-        return bool(self._waiting) and next(reversed(self._waiting.values())).sent == math.inf
+        return bool(self._unsent)
 
     def post(self, key: Hashable, time: float, item: Any) -> None:
         """Queue an item that is about `time`, under the number `posted + 1`."""
+        self.withdraw(key)
+        self.post_all({key: (tick(time), item)})
+
+    def post_all(self, items: Mapping[Hashable, Dated]) -> None:
+        """Queue items under the next numbers. None of their keys may be waiting."""
         if self.sends:
-            self.posted += 1
-            self._waiting.pop(key, None)
-            self._waiting[key] = _QueuedItem(self.posted, tick(time), item)
-            if len(self._waiting) > MAX_ITEMS:
-                del self._waiting[next(iter(self._waiting))]
-                self._counts["items beyond the queue"] += 1
+            self._unsent.update(items)
+            self.posted += len(items)
+            self._load += len(items)
+            if self._load > MAX_ITEMS:
+                self._drop_oldest()
 
     def withdraw(self, key: Hashable) -> None:
         """Stop sending an item."""
-        self._waiting.pop(key, None)
+        self.withdraw_all({key})
+
+    def withdraw_all(self, keys: Set[Hashable]) -> None:
+        """Stop sending these items."""
+        for waiting in self._queues():
+            for key in waiting.keys() & keys:
+                del waiting[key]
 
     def pack(self, time: float, horizon: float) -> dict[str, Any]:
         """Return the body of a message at `time`. Items about `horizon` or earlier are given up."""
-        last, before = tick(horizon), len(self._waiting)
-        self._waiting = {key: one for key, one in self._waiting.items() if one.tick > last}
-        waiting = list(self._waiting.values())
-        self.gave_up = len(waiting) < before
-        underway = []
-        if waiting and time - waiting[0].sent <= self._patience:
-            underway = [one for one in waiting if one.sent < math.inf]
-        going = waiting[len(underway) :]
-        for one in going:
-            one.sent = min(one.sent, time)
+        last, self.gave_up = tick(horizon), False
+        for waiting in self._queues():
+            for key in [key for key, dated in waiting.items() if dated[0] <= last]:
+                del waiting[key]
+                self.gave_up = True
+        self._batches = batches = [batch for batch in self._batches if batch.items]
+        underway = len(batches) if batches and time - batches[0].sent <= self._patience else 0
+        if self._unsent:
+            batches.append(_Batch(self._unsent, self.posted, time))
+            self._unsent = {}
         return {
-            "after": underway[-1].number if underway else 0,
+            "after": batches[underway - 1].through if underway else 0,
             "through": self.posted,
-            "items": [one.item for one in going],
+            "items": [item for batch in batches[underway:] for _, item in batch.items.values()],
             "received": None if self._their_life is None else [self._their_life, self._received],
         }
 
@@ -128,8 +146,20 @@ class ReliableDelivery:
         body, before = message.body, self._received
         life, number = body.get("received") or (None, 0)
         if life == self._incarnation:
-            self._waiting = {key: one for key, one in self._waiting.items() if one.number > number}
+            self._batches = [batch for batch in self._batches if batch.through > number]
         if body["after"] > before:
             return Receipt(restarted, None)
         self._received = max(before, body["through"])
         return Receipt(restarted, range(before + 1, self._received + 1))
+
+    def _queues(self) -> list[dict[Hashable, Dated]]:
+        """Return the items that wait, the oldest first."""
+        return [*[batch.items for batch in self._batches], self._unsent]
+
+    def _drop_oldest(self) -> None:
+        self._load = sum(map(len, self._queues()))
+        for waiting in self._queues():
+            for key in list(islice(waiting, max(self._load - MAX_ITEMS, 0))):
+                del waiting[key]
+                self._load -= 1
+                self._counts["items beyond the queue"] += 1

@@ -19,6 +19,13 @@ MOTION = {"model": {"kind": "constant-velocity"}, "prior": {"sigma": 3.0}}
 LINE = {"network": {"topology": "line", "agents": 3}, "period": 0.25, "duration": 2.0}
 PROBLEMS = {
     "single-target": LINE | MOTION | {"sensor": {"kind": "position", "sigma": 1.0}},
+    # Enough agents for a ledger to send tables, of whom only those in `NAMES` are running.
+    "crowd": {
+        **LINE,
+        **MOTION,
+        "sensor": {"kind": "position", "sigma": 1.0},
+        "network": {"topology": "line", "agents": 12},
+    },
     "localization": {
         **LINE,
         "problem": "localization",
@@ -49,7 +56,12 @@ PROBLEMS = {
 }
 # Every rule of the release that sends anything, in every problem that it applied to.
 PAIRS = [
-    *(f"{problem} {rule}" for problem in PROBLEMS for rule in ("split-ci", "ci", "naive")),
+    *(
+        f"{problem} {rule}"
+        for problem in PROBLEMS
+        if problem != "crowd"
+        for rule in ("split-ci", "ci", "naive")
+    ),
     *(f"single-target {rule}" for rule in ("ledger", "federated", "information-matrix")),
     *(f"single-target {rule}" for rule in ("inverse-ci", "split-ci-unguarded")),
     "localization ledger",

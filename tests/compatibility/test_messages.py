@@ -123,6 +123,24 @@ def test_a_mixed_fleet_fuses_as_one_of_our_own(pair, old, released_peer):
         assert_same_means(pair, log[-1]["means"], pure[name][-1]["means"])
 
 
+@pytest.mark.parametrize(
+    ("pair", "short"), [("crowd ledger", "table"), ("localization ledger", "brief")]
+)
+def test_a_ledger_keeps_its_short_forms_from_a_released_neighbour(pair, short, released_peer):
+    steps = peer.inputs_of(pair)
+    pure = peer.converse({name: peer.Peer(pair, name) for name in peer.NAMES}, steps)
+    peers = {
+        name: (released_peer if name == "a0" else peer.Peer)(pair, name) for name in peer.NAMES
+    }
+    mixed = peer.converse(peers, steps)
+    sent = [message for step in mixed["a1"] for message in step["sent"]]
+    assert {to for to, frame in sent if short in unpack(frame)[6]} == {"a2"}
+    for name, log in mixed.items():
+        assert log[-1]["rejected"] == []
+        tolerance = 1e-9 if short == "table" else 0.1
+        np.testing.assert_allclose(log[-1]["means"], pure[name][-1]["means"], atol=tolerance)
+
+
 @pytest.mark.parametrize("pair", TRACKING)
 def test_a_released_agent_takes_over_our_tracks(pair, released_peer):
     log = peer.converse({name: peer.Peer(pair, name) for name in peer.NAMES}, peer.inputs_of(pair))

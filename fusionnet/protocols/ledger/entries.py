@@ -47,6 +47,8 @@ def packed(entry: LedgerEntry) -> list[Any]:
     if isinstance(item, Control):
         return [*head, item.value, float(entry.until)]
     value, noise = item.value, item.noise
+    if noise is None and math.hypot(*value.tolist()) < MAX_MAGNITUDE:
+        return [*head, value, item.sensor, None, item.subject]
     usable = [abs(number) < MAX_MAGNITUDE for number in value.tolist()]
     if noise is not None:
         noise = as_noise(noise, len(value))
@@ -63,7 +65,7 @@ def id_of(fields: object) -> Id:
     """Return the id of a received entry, without looking at the rest."""
     if not isinstance(fields, list) or len(fields) not in (6, 8):
         raise InputError("an entry must be a list of 6 or 8 fields")
-    origin, incarnation, number = fields[:3]
+    origin, incarnation, number = fields[0], fields[1], fields[2]
     whole = type(incarnation) is type(number) is int and 0 <= incarnation | number < _MOST_COUNTED
     if type(origin) is not str or not whole:
         raise InputError("an entry's id must be a name and two whole numbers")
@@ -77,10 +79,10 @@ def unpacked(fields: list[Any], team: Team, latest: float) -> LedgerEntry:
         raise InputError("an entry comes from an agent that is not in the team")
     time = _stamp(time, latest)
     if len(rest) == 1:
-        control = Control(time, _values(value, missing=False))
-        if not all(abs(number) < MAX_VALUE for number in control.value.tolist()):
+        control = record(Control, (time, _values(value, missing=False)))
+        if not math.hypot(*control.value.tolist()) < MAX_VALUE:
             raise InputError("a control is absurdly large")
-        return LedgerEntry(origin, incarnation, number, control, _stamp(rest[0], latest))
+        return record(LedgerEntry, (origin, incarnation, number, control, _stamp(rest[0], latest)))
     name, noise, subject = rest
     sensors, value = team.members[origin].sensors, _values(value, missing=True)
     if type(name) is not str or name not in sensors or len(value) != len(sensors[name].noise):

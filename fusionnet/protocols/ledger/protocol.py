@@ -14,24 +14,30 @@ from fusionnet.estimate import Estimate
 from fusionnet.estimation.buffer import tick
 from fusionnet.estimation.context import Context
 from fusionnet.estimation.estimator import Estimator
-from fusionnet.estimation.sums import SummedReadings
+from fusionnet.estimation.sums import SummedReadings, is_summed
 from fusionnet.messaging.checks import checked_estimate
 from fusionnet.protocols.base import Outcome, Outgoing, require_gaussian
 from fusionnet.protocols.ledger.book import Book
 from fusionnet.protocols.ledger.entries import LedgerEntry
+from fusionnet.protocols.ledger.table import table_of
 from fusionnet.protocols.ledger.window import review_window
-from fusionnet.records import Input, Message, Reading
+from fusionnet.records import Body, Input, Message, Reading, record
 from fusionnet.team import Team
+from fusionnet.tracing import TRACER
 
 # A step's record names no more than this many of the messages that it used.
 _MESSAGES_NAMED = 4096
+_NO_BODY: Body = {}
 
 
 class Ledger:
     """Knows every reading that can reach it within the window, and counts each once."""
 
     def __init__(self, context: Context) -> None:
-        self._book = Book(context, _require_reading)
+        # An audit knows a reading by its array, which a row of a table would not keep.
+        in_bulk = is_summed(context.team) and TRACER.get() is None
+        self._table = table_of(context.team) if in_bulk else None
+        self._book = Book(context, _require_reading, table=self._table)
         self._estimator = Estimator(context, memory=self._book.memory, sharing=True)
         self._readings = SummedReadings(self._estimator, context.team)
         self._prior = self._estimator.at(context.prior.time)
@@ -61,13 +67,15 @@ class Ledger:
                 self._readings.add(entry.origin, entry.item, entry.rank)
         if anchor.time >= self._anchors.get(message.sender, anchor).time:
             self._anchors[message.sender] = anchor
-        self._used.append(message._replace(body={}))
+        self._used.append(record(Message, (*message[:4], _NO_BODY, message.recipient)))
 
     def publish(self, time: float) -> Sequence[Outgoing]:
         self._published = time
+        self._use_rows()
         return self._book.outgoing(time, **self._estimates(time))
 
     def fuse(self, time: float) -> Outcome:
+        self._use_rows()
         self._fuse_anchors(time)
         replies: Sequence[Outgoing] = ()
         if self._eager and self._published == time:
@@ -77,6 +85,11 @@ class Ledger:
         self._used.clear()
         self._book.close(time)
         return outcome
+
+    def _use_rows(self) -> None:
+        if self._table is not None and self._book.rows:
+            rows, self._book.rows = self._table.stacked(self._book.rows), []
+            self._readings.add_many(*self._table.readings(rows))
 
     def _estimates(self, time: float) -> dict[str, Any]:
         anchor = self._estimator.at(time - self._book.window).as_dependent()

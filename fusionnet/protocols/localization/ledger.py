@@ -25,11 +25,13 @@ from fusionnet.limits import MAX_STATE_SIZE
 from fusionnet.messaging.checks import checked_estimate
 from fusionnet.messaging.hops import linked, slowest_hop
 from fusionnet.messaging.inbox import Inbox
+from fusionnet.models.base import controls_of
 from fusionnet.protocols.base import Outcome, Outgoing
 from fusionnet.protocols.ledger.book import Book
 from fusionnet.protocols.ledger.entries import LedgerEntry
 from fusionnet.protocols.ledger.window import review_window, travel_of
 from fusionnet.protocols.localization.anchors import AnchorRequests, digest
+from fusionnet.protocols.localization.brief import shortened, spelled_out
 from fusionnet.protocols.localization.neighbourhood import (
     intersected_in_part,
     kept_by,
@@ -69,6 +71,7 @@ class JointLedger:
         self._inbox = Inbox(context.counts)
         self._odometry = OdometryEntries(context)
         self._requests = AnchorRequests(slowest_hop(context.team, context.name))
+        self._takes_brief: dict[str | None, bool] = {}
         self._published = -math.inf
 
     @staticmethod
@@ -110,7 +113,8 @@ class JointLedger:
             self._use(self._book.write(item))
 
     def receive(self, message: Message) -> None:
-        if not AnchorRequests.check(message) or "anchor" in message.body:
+        message = spelled_out(message)
+        if not (digests := AnchorRequests.check(message)) or "anchor" in message.body:
             like = self._anchor_for(message.sender, self._like)
             checked_estimate(message.body.get("anchor"), like, message.time)
         self._relaying.check(message)
@@ -119,6 +123,7 @@ class JointLedger:
         for origin in self._relaying.hear(message):
             self._book.offer(message.sender, origin)
         self._inbox.put(message)
+        self._takes_brief[message.sender] = digests
 
     def publish(self, time: float) -> Sequence[Outgoing]:
         self._enter_controls(time)
@@ -147,9 +152,11 @@ class JointLedger:
     def _outgoing(self, time: float, only_news: bool = False) -> Sequence[Outgoing]:
         outgoing = self._book.outgoing(time, only_news=only_news, **self._relaying.keys(time))
         keys = self._anchor_keys(time, [str(neighbour) for _, neighbour in outgoing])
-        return [
-            Outgoing({**body, **more}, to) for (body, to), more in zip(outgoing, keys, strict=True)
-        ]
+        messages = []
+        for (body, to), more in zip(outgoing, keys, strict=True):
+            whole, brief = {**body, **more}, "digest" in more and self._takes_brief.get(to)
+            messages.append(Outgoing(shortened(whole) if brief else whole, to))
+        return messages
 
     def _anchor_keys(self, time: float, neighbours: list[str]) -> list[dict[str, Any]]:
         anchor = self._estimator.at(time - self._book.window).as_dependent()
@@ -175,7 +182,8 @@ class JointLedger:
     def _check(self, entry: LedgerEntry) -> None:
         team, item = self._context.team, entry.item
         if isinstance(item, Control):
-            checked_control(item.value, team.members[entry.origin].model)
+            if len(item.value) != controls_of(model := team.members[entry.origin].model):
+                checked_control(item.value, model)
         elif fault := reading_fault(team, entry.origin, item):
             raise InputError(f"the message holds {fault}")
 

@@ -6,6 +6,7 @@ import pytest
 import fusionnet
 from fusionnet.agent import Agent
 from fusionnet.errors import InputError
+from fusionnet.protocols.localization.brief import spelled_out
 from fusionnet.scenario import load_scenario
 from fusionnet.scenario.setup import Setup
 from tests.protocols.localization.formation import Bench, control, sighting
@@ -113,7 +114,11 @@ def test_entries_are_relayed_only_while_the_direct_link_is_silent():
     def relayed(steps, **inputs):
         bench.sent.clear()
         bench.run(steps, **inputs)
-        sent = ((message, item[0]) for message in bench.sent for item in message.body["items"])
+        sent = (
+            (message, item[0])
+            for message in map(spelled_out, bench.sent)
+            for item in message.body["items"]
+        )
         paths = {(origin, message.sender, message.recipient) for message, origin in sent}
         return {path for path in paths if len(set(path)) == 3}
 
@@ -130,4 +135,4 @@ def test_fast_odometry_goes_as_one_control_a_step_and_leads_to_the_same_place():
     benches = [Bench("convoy", rule=rule, agents=2) for rule in ("ledger", "local")]
     ledger, exact = (bench.run(10, a0=controls)["a0"] for bench in benches)
     assert ledger.mean == pytest.approx(exact.mean, abs=2e-3)
-    assert max(len(message.body["items"]) for message in benches[0].sent) <= 2
+    assert max(len(spelled_out(message).body["items"]) for message in benches[0].sent) <= 2

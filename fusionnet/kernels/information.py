@@ -1,0 +1,99 @@
+"""The sum of linear readings' information, and the update by such a sum."""
+
+import math
+
+import numpy as np
+
+from fusionnet.arrays import Array
+from fusionnet.kernels.compiling import Matrix, MatrixOut, Vector, VectorOut, entry_point, kernel
+from fusionnet.kernels.matrices import ROUNDING
+
+
+@entry_point
+def accumulate(places: Vector, rows: Matrix, value: Vector, stack: MatrixOut) -> None:
+    """Add a reading of H x[places] + c to Y and to y below it. `rows` is [R⁻¹ H, H, c]."""
+    size = len(places)
+    for a in range(min(len(rows), len(value))):
+        for i in range(size):
+            column = int(places[i])
+            stack[-1, column] += rows[a, i] * (value[a] - rows[a, -1])
+            for j in range(size):
+                stack[int(places[j]), column] += rows[a, i] * rows[a, size + j]
+
+
+@kernel
+def _subtract_rows(matrix: Array, row: int, weights: Array) -> None:
+    """Subtract from a row each earlier row k, times `weights[k, row]`."""
+    width, even = matrix.shape[1], row - row % 4
+    # Four rows at a time save three quarters of the writing.
+    for k in range(0, even, 4):
+        a, b, c, d = weights[k, row], weights[k + 1, row], weights[k + 2, row], weights[k + 3, row]
+        for j in range(width):
+            first = a * matrix[k, j] + b * matrix[k + 1, j]
+            matrix[row, j] -= first + (c * matrix[k + 2, j] + d * matrix[k + 3, j])
+    for k in range(even, row):
+        a = weights[k, row]
+        for j in range(width):
+            matrix[row, j] -= a * matrix[k, j]
+
+
+@kernel
+def _factorise(matrix: Array, floors: Array) -> None:
+    """Replace a symmetric matrix by the upper triangular U with Uᵀ U = matrix.
+
+    A pivot is raised to its floor, and gives a row of zeros if that is 0.
+    """
+    for i in range(len(matrix)):
+        row = matrix[i]
+        _subtract_rows(matrix, i, matrix)
+        regular = row[i] > floors[i]
+        root = math.sqrt(row[i] if regular else floors[i])
+        scale = 1.0 / root if regular else 0.0
+        for j in range(len(matrix)):
+            row[j] = row[j] * scale if j > i else 0.0
+        row[i] = root
+
+
+@entry_point
+def inform(
+    mean: Vector,
+    dependent: Matrix,
+    independent: Matrix,
+    matrix: Matrix,
+    vector: Vector,
+    new_mean: VectorOut,
+    covariance: MatrixOut,
+) -> None:
+    """Write the update by the information Y = `matrix` and y = `vector`.
+
+    With P = Uᵀ U, I + U Y Uᵀ = Cᵀ C and G = C⁻ᵀ U, the covariance is Gᵀ G. That is semi-definite
+    however it is rounded, and P may be singular. The mean moves by Gᵀ G (y − Y x).
+    """
+    size = len(mean)
+    root, floors = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        for j in range(size):
+            root[i, j] = dependent[i, j] + independent[i, j]
+        floors[i] = ROUNDING * abs(root[i, i])
+    _factorise(root, floors)
+    inner = np.dot(root, np.dot(matrix, root.T))
+    for i in range(size):
+        inner[i, i] += 1.0
+        floors[i] = 0.5
+    _factorise(inner, floors)
+    for i in range(size):
+        _subtract_rows(root, i, inner)
+        scale = 1.0 / inner[i, i]
+        for j in range(size):
+            root[i, j] *= scale
+    product = np.dot(root.T, root)
+    for i in range(size):
+        floors[i] = vector[i]
+        for j in range(size):
+            floors[i] -= matrix[i, j] * mean[j]
+            covariance[i, j] = product[max(i, j), min(i, j)]
+    for i in range(size):
+        step = 0.0
+        for j in range(size):
+            step += covariance[i, j] * floors[j]
+        new_mean[i] = mean[i] + step
