@@ -18,6 +18,9 @@ from fusionnet.estimate import Estimate, trusted_estimate
 # Where each robot's x, y and heading are in a state.
 Poses = Sequence[Sequence[int]]
 
+# A turn by less than this many radians moves the robots along lines that are as good as straight.
+_SMALL_TURN = 0.01
+
 
 def along_arcs(before: Estimate, after: Estimate, poses: Poses) -> Estimate:
     """Return the invariant filter's update, given the extended filter's from `before` to `after`.
@@ -26,10 +29,35 @@ def along_arcs(before: Estimate, after: Estimate, poses: Poses) -> Estimate:
     """
     step, mean = before.space.minus(after.mean, before.mean).tolist(), after.mean.copy()
     for x, y, heading in poses:
-        half = step[heading] / 2
-        move = complex(step[x], step[y]) * cmath.rect(math.sin(half) / half if half else 1, half)
+        move = _along_arc(complex(step[x], step[y]), step[heading])
         mean[x], mean[y] = before.mean[x] + move.real, before.mean[y] + move.imag
     return _with_mean(transported(after, mean - before.mean, poses), mean)
+
+
+def swung_about(before: Estimate, after: Estimate, poses: Poses, pivot: Sequence[int]) -> Estimate:
+    """Return the update to `after` by a reading that ties the robot at `pivot` to the map.
+
+    If that turns the team, the others swing round that robot. They go along arcs, and their
+    covariance with them, or the next sighting would seem to show the turn a second time. What
+    they merely share of that robot's own move turns nothing.
+    """
+    step = before.space.minus(after.mean, before.mean).tolist()
+    if max(abs(step[heading]) for _, _, heading in poses) < _SMALL_TURN:
+        return after
+    lead = complex(step[pivot[0]], step[pivot[1]])
+    mean, swings = after.mean.copy(), np.zeros(len(step))
+    for x, y, heading in poses:
+        move = complex(step[x], step[y])
+        shared = lead * min(max((move / lead).real, 0.0), 1.0) if lead else 0j
+        swing = _along_arc(move - shared, step[heading])
+        swings[x], swings[y] = swing.real, swing.imag
+        mean[[x, y]] = before.mean[[x, y]] + swings[[x, y]] + (shared.real, shared.imag)
+    return _with_mean(transported(after, swings, poses), mean)
+
+
+def _along_arc(move: complex, turn: float) -> complex:
+    half = turn / 2
+    return move * cmath.rect(math.sin(half) / half if half else 1, half)
 
 
 def transported(estimate: Estimate, move: Array, poses: Poses) -> Estimate:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate, zero_covariance
 from fusionnet.filters.heading import pose_places
-from fusionnet.filters.invariant import along_arcs
+from fusionnet.filters.invariant import along_arcs, swung_about
 from fusionnet.filters.kalman import KalmanFilter, propagate
 from fusionnet.models.base import Model, Sensor, controls_of
 from fusionnet.models.linear import is_plain
@@ -24,7 +24,7 @@ class JointModel:
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.models = models
-        self._size = size = len(models[0].components)
+        self.size = size = len(models[0].components)
         self._blocks = [slice(index * size, (index + 1) * size) for index in range(len(models))]
         self.components = tuple(name for model in models for name in model.components)
         self.poses = [p for i, m in enumerate(models) if (p := pose_places(m, size * i))]
@@ -38,7 +38,7 @@ class JointModel:
 
     def places(self, *robots: int) -> list[int]:
         """Return the components of these robots."""
-        return [robot * self._size + offset for robot in robots for offset in range(self._size)]
+        return [robot * self.size + offset for robot in robots for offset in range(self.size)]
 
     def step(self, state: Array, dt: float, control: Any = None) -> Array:
         if not self._plain:
@@ -97,9 +97,14 @@ class JointFilter(KalmanFilter):
     ) -> Estimate:
         """Return the estimate given a reading; with invariant errors if the sensor is `rigid`."""
         updated = super().update(estimate, reading, sensor, noise)
-        if updated is estimate or not getattr(sensor, "rigid", False):
+        poses = self.model.poses
+        if updated is estimate or not poses or not isinstance(sensor, PartialSensor):
             return updated
-        return along_arcs(estimate, updated, self.model.poses)
+        if sensor.rigid:
+            return along_arcs(estimate, updated, poses)
+        if len(sensor.places) > self.model.size:
+            return updated
+        return swung_about(estimate, updated, poses, poses[sensor.places[0] // self.model.size])
 
 
 class PartialSensor:
@@ -112,14 +117,14 @@ class PartialSensor:
         self.rigid = rigid
         self.noise, self.dependent_share = sensor.noise, sensor.dependent_share
         self.angles, self.linear = sensor.angles, sensor.linear
-        self._sensor, self._places, self._size = sensor, places, size
+        self._sensor, self.places, self._size = sensor, places, size
 
     def measure(self, state: Array) -> Array:
-        return self._sensor.measure(state.take(self._places, -1))
+        return self._sensor.measure(state.take(self.places, -1))
 
     def jacobian(self, state: Array) -> Array:
         H = np.zeros((len(self.noise), self._size))
-        H[:, self._places] = self._sensor.jacobian(state.take(self._places))
+        H[:, self.places] = self._sensor.jacobian(state.take(self.places))
         return H
 
 

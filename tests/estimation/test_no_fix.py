@@ -43,3 +43,19 @@ def test_no_sighting_tells_the_joint_filter_how_the_team_is_turned():
         seen = np.array([6.0, np.pi]) + random.normal(size=2) * [0.4, 0.15]
         central.advance([("a0", Reading(0.0, "camera", seen, None, "a1"))], 0.0)
     assert information() == pytest.approx(before, rel=1e-9)
+
+
+def test_a_team_that_a_fix_turns_is_not_turned_again_by_its_sightings():
+    keys = rovers("ledger", 2) | {
+        "duration": 2.0,
+        "warmup": 1.0,
+        "period": 0.1,
+        "world": {"kind": "robots", "speed": 1.0, "spacing": 20.0},
+        "model": {"kind": "unicycle", "speed_sigma": 0.1, "turn_sigma": 0.01, "slip_sigma": 0.04},
+        "prior": {"sigma": [8.0, 8.0, 0.5]},
+        "sensors": {"camera": {"kind": "sighting-range-bearing", "sigma": [0.05, 0.05]}},
+        "agents": {"a0": {"sensors": {"fix": {"kind": "position", "sigma": 0.1}}}},
+    }
+    ratio, anees = pooled([played(keys, seed=seed) for seed in range(8)])
+    assert ratio < 1.3
+    assert anees < 2
