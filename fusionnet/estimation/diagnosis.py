@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Diagnosis:
         """Forget the doubts of an estimator that is no more."""
         self.conditions: frozenset[Condition] = frozenset()
         self.undecided: list[Array] = []
-        self.ambiguous: Mapping[str, Array] = {}
+        self.ambiguous: dict[str, Array] = {}
 
     @property
     def present(self) -> frozenset[Condition]:

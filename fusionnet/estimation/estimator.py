@@ -21,7 +21,7 @@ from fusionnet.estimation.isolation import HEALTHY, isolation_settings
 from fusionnet.estimation.motion import Motion
 from fusionnet.estimation.solutions import SecondSolution
 from fusionnet.filters.arguments import checked_control
-from fusionnet.filters.base import Filter
+from fusionnet.filters.base import Filter, is_unimodal
 from fusionnet.filters.curvature import Curvature
 from fusionnet.filters.gate import gate_of
 from fusionnet.filters.kalman import KalmanFilter
@@ -78,14 +78,17 @@ class Estimator:
         self._present = prior.time
         self._timeout = ControlTimeout(team.fusion.control_timeout)
         self._quiet = True
-        self._linearises = self._gaussian and getattr(self.filter, "optimal", True)
+        self._linearises = is_unimodal(self.filter) and getattr(self.filter, "optimal", True)
         self._straight = StraightSensors()
         self.isolation = isolation_settings(context, gate_of(self.filter))
         self._conflicts = Conflicts(context, self.isolation)
         self._gated = 0
-        self._curvature = Curvature(position_indices(context.member.model.components))
+        self._curvature = Curvature(position_indices(context.member.model.components), prior.time)
         self._second = SecondSolution(context)
         start = FilterState(self._start(prior), prior.time, self._motion.no_baselines, HEALTHY)
+        if self.isolation.gate < math.inf:
+            known = self.filter.estimate(start.belief).covariance
+            self.isolation = self.isolation._replace(start=known)
         in_order = memory is None and not context.lateness
         self._buffer = OutOfSequenceBuffer(start, prior.time, self._advance, in_order)
 
@@ -320,14 +323,13 @@ class Estimator:
         second = [] if self._second.shift is None else [self._second.shift]
         doubts = [(CONTROL_TIMEOUT, "")] * blind + [(TWO_SOLUTIONS, "")] * len(second)
         diagnosis.conditions = frozenset(health.conditions(name) + doubts)
-        diagnosis.undecided = [
-            *map(self._own_part, health.undecided(estimate) + overruled),
-            *second,
-        ]
-        diagnosis.ambiguous = {
-            f"{source.agent}: {source.label}": self._own_part(ambiguity.shift)
-            for source, ambiguity in health.ambiguities.items()
-        }
+        diagnosis.undecided = [*map(self._own_part, health.undecided(estimate) + overruled)]
+        diagnosis.ambiguous = {k: self._own_part(s) for k, s in health.ambiguous(estimate).items()}
+        if second and self._second.better:
+            diagnosis.ambiguous[f"{name}: {TWO_SOLUTIONS}"] = second[0]
+        else:
+            diagnosis.undecided += second
+        self._second.doubt(sum(suspect.aside for suspect in health.suspects.values()))
         self._quiet = health is HEALTHY and not blind and not overruled and not second
 
     def _advance(self, state: FilterState, time: float) -> FilterState:
@@ -350,7 +352,8 @@ class Estimator:
             estimate = local.estimate(before)
             line = first_order(model, taken.value, taken.noise, estimate)
             if line is not None and math.hypot(*line.innovation, *line.H.flat) < MAX_VALUE:
-                settings = self.isolation._replace(gate=gate_of(local))
+                finding = self._curvature.finding_time
+                settings = self.isolation._replace(gate=gate_of(local), finding=finding)
                 source, passed = source_of(agent, reading, sensor), belief is not before
                 health, start = health.weigh(source, line, estimate, passed, settings)
                 if start is None:
@@ -370,6 +373,8 @@ class Estimator:
         if sensor.linear or not self._linearises or type(belief) is YawHypotheses:
             return local, reading, sensor
         _, label, value, noise, _ = reading
+        if not self._gaussian:
+            belief = local.estimate(belief)
         if self._straight.holds((agent, label), sensor, value, noise, belief):
             self._curvature.settle((agent, label))
         else:

@@ -8,6 +8,7 @@ gave up, as an ambiguity: claims cover both, and a reading that fits the old one
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from fusionnet.estimation.gate import PATIENCE, SourceId, is_sound
 from fusionnet.estimation.suspects import Suspect, distance, gain, ignorance, spread_of
 from fusionnet.filters.gate import widen
 from fusionnet.filters.linearisation import LinearisedSensor
+from fusionnet.models.base import position_indices
 
 # So many readings in a row are no accident: they widen the claim, or take a sensor back.
 _SEVERAL = 3
@@ -34,13 +36,18 @@ _FARTHEST_FIX = 8
 class IsolationSettings(NamedTuple):
     """`wait` is how long the neighbours' evidence may take, and `hold` how long doubt lasts.
 
-    A source that disagrees before the time `settled` has no record that could speak against it.
+    A source that disagrees before the time `settled` has no record that could speak against it,
+    though the covariance at the `start` may. Nor is there one from the seconds spent `finding` the
+    position. The others' sensors are `redundant` if they can show up one of their own.
     """
 
     gate: float
     wait: float
     hold: float
     settled: float
+    redundant: bool = True
+    start: Array | None = None
+    finding: float = 0.0
 
 
 def isolation_settings(context: Context, gate: float) -> IsolationSettings:
@@ -51,7 +58,11 @@ def isolation_settings(context: Context, gate: float) -> IsolationSettings:
     hop = max((4 * turns[name] + link["delay"] + link["jitter"] for name, link in links), default=0)
     hops = min(len(team.members) - 1, _FARTHEST_FIX) if team.kind.own_state else 1
     settled = context.prior.time + _STRIKES * period
-    return IsolationSettings(gate, hops * hop, team.fusion.ambiguity, settled)
+    others = (m.sensors.values() for name, m in team.members.items() if name != context.name)
+    enough = 2 * len(position_indices(context.member.model.components))
+    values = sum(len(sensor.noise) for sensor in islice(chain.from_iterable(others), enough))
+    redundant = team.kind.own_state or values >= enough
+    return IsolationSettings(gate, hops * hop, team.fusion.ambiguity, settled, redundant)
 
 
 @dataclass(frozen=True)
@@ -103,6 +114,8 @@ class SensorHealth:
             since = self.ambiguities[source].since if source in self.ambiguities else estimate.time
             gross, evidence = distance(y, S) > 2 * settings.gate, ignorance(line, estimate)
             suspect = Suspect(since, estimate.time, y, y, line, evidence, gross, backing > since)
+            if since < settings.settled + settings.finding and not _start_rules_out(line, settings):
+                suspect = replace(suspect, without={}, redundant=settings.redundant)
             return self._with(source, suspect), None
         if passed and not _nearer(y, suspect.offset, S):
             if suspect.aside and suspect.agreed + 1 < _SEVERAL:
@@ -110,7 +123,7 @@ class SensorHealth:
             return self._with(source, None)._using(source, line, estimate, settings, backing)
         if backing > suspect.since and not suspect.backed:
             suspect = replace(suspect, backed=True, evidence=None, votes={})
-        suspect = suspect.again(line, estimate, not passed)
+        suspect = suspect.again(line, estimate, not passed).checked(settings.gate)
         health, start = self._judged(source, suspect, estimate, settings)
         return (
             (health, None)
@@ -131,10 +144,10 @@ class SensorHealth:
         suspects, variances = dict(self.suspects), after.covariance.diagonal()
         for source, suspect in self.suspects.items():
             if suspect.evidence is not None:
-                evidence = F @ suspect.evidence @ F.T + Q
-                evidence += np.diag(np.maximum(variances - evidence.diagonal(), 0.0))
                 silent = after.time > suspect.latest + _SILENCE
-                suspects[source] = replace(suspect, evidence=None if silent else evidence)
+                suspects[source] = (
+                    replace(suspect, evidence=None) if silent else suspect.moved(F, Q, variances)
+                )
         ambiguities = {
             source: replace(one, shift=F @ one.shift)
             for source, one in self.ambiguities.items()
@@ -165,11 +178,16 @@ class SensorHealth:
 
     def undecided(self, estimate: Estimate) -> list[Array]:
         """Return how far off the estimate may be, going by rejections that are unexplained."""
-        return [
-            s.shift(estimate)
-            for s in self.suspects.values()
-            if s.undecided and s.evidence is not None
-        ]
+        open_ = (suspect for suspect in self.suspects.values() if not suspect.aside)
+        return [shift for suspect in open_ for shift in suspect.shifts(estimate)]
+
+    def ambiguous(self, estimate: Estimate) -> dict[str, Array]:
+        """Return, by name, the shifts of lasting doubts, which are those of the neighbours too."""
+        shifts = {f"{key.agent}: {key.label}": one.shift for key, one in self.ambiguities.items()}
+        for key, suspect in self.suspects.items():
+            for index, shift in enumerate(suspect.shifts(estimate) if suspect.aside else ()):
+                shifts[f"{key.agent}: {key.label}: {index}"] = shift
+        return shifts
 
     def _judged(
         self, source: SourceId, suspect: Suspect, estimate: Estimate, settings: IsolationSettings
@@ -305,6 +323,14 @@ def _health(
 ) -> SensorHealth:
     calm = not suspects and not ambiguities and gave_way == -math.inf
     return HEALTHY if calm else SensorHealth(suspects, ambiguities, gave_way)
+
+
+def _start_rules_out(line: LinearisedSensor, settings: IsolationSettings) -> bool:
+    """Return whether a reading is grossly off even for what was known at the start."""
+    if settings.start is None:
+        return False
+    spread = line.H @ settings.start @ line.H.T + line.noise
+    return distance(line.innovation, spread) > 2 * settings.gate
 
 
 def _nearer(innovation: Array, offset: Array, spread: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.estimation.controls import ControlHistory, HeldControl, held_throughout
-from fusionnet.filters.base import Filter
+from fusionnet.filters.base import Filter, is_unimodal
 from fusionnet.filters.heading import Baseline, pose_places, with_heading_error
 from fusionnet.filters.invariant import with_common_shortfall
 from fusionnet.filters.joint import JointFilter
@@ -47,9 +47,10 @@ class Motion:
         self._models = filter.model.models if isinstance(filter, JointFilter) else [filter.model]
         self._size = size = len(self._models[0].components)
         self._steered = [controls_of(model) > 0 for model in self._models]
-        # Modes and particles follow an arc by themselves.
+        self._with_heading_error = getattr(filter, "with_heading_error", with_heading_error)
+        # A Gaussian sum and particles follow an arc by themselves.
         self._poses = [
-            pose_places(model, size * index) if filter.gaussian else []
+            pose_places(model, size * index) if is_unimodal(filter) else []
             for index, model in enumerate(self._models)
         ]
         self._imus = {
@@ -127,7 +128,9 @@ class Motion:
         extended, linear = list(self.no_baselines), belief
         for index, pose in enumerate(self._poses):
             if pose and index not in unknown:
-                belief, extended[index] = with_heading_error(before, belief, pose, baselines[index])
+                belief, extended[index] = self._with_heading_error(
+                    before, belief, pose, baselines[index]
+                )
         if self._joint and belief is not linear:
             belief = with_common_shortfall(linear, belief, self._poses)
         return belief, tuple(extended)

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusionnet.arrays import Array
-from fusionnet.estimate import Estimate, leading
+from fusionnet.estimate import Estimate, dependent_estimate, leading
 from fusionnet.estimation.context import Context
+from fusionnet.estimation.mirror import UNLIKELY, mirror_of, reach
 from fusionnet.filters.joint import diagonal_blocks
 from fusionnet.filters.linearisation import first_order, is_straight
 from fusionnet.filters.posterior import posterior_samples
 from fusionnet.models.base import Sensor, controls_of, position_indices
+from fusionnet.models.parameters import unaugmented
 from fusionnet.records import Reading
 from fusionnet.state import space_of
 
@@ -24,10 +26,6 @@ from fusionnet.state import space_of
 _MOST_SENSORS = 12
 # Two states differ, or a state contradicts readings, beyond this χ².
 _CLEARLY = 25.0
-# The prior rules a solution out if it is worse than the estimate by this χ².
-_UNLIKELY = 12.0
-# Short of that, the claim gives a rival this many times the weight that the prior does, up to 1.
-_CAUTION = 10.0
 # A solution is a rival if its readings differ by less than this share of what its distance
 # would make of them along a straight line.
 _ALIKE = 0.1
@@ -44,6 +42,7 @@ class SecondSolution:
     """`shift` leads from the estimate to a rival that nothing has ruled out yet, or is None.
 
     It searches at each of the first steps, then more rarely, and not at all once it is `done`.
+    The rival is `better` if it explains readings that the estimate contradicts.
     """
 
     def __init__(self, context: Context) -> None:
@@ -57,9 +56,16 @@ class SecondSolution:
             ).sensors.items()
         }
         linear = all(sensor.linear for sensor in self._sensors.values())
-        self.done = linear or len(self._sensors) > _MOST_SENSORS
+        self.done = self._never = linear or len(self._sensors) > _MOST_SENSORS
         self.shift: Array | None = None
+        self.better = False
         self._model = context.shared.model
+        self._mirror = None if self.done else mirror_of(self._model, self._sensors.values())
+        # A known control tells a path from its mirror image, given time.
+        steered = controls_of(self._model) > 0
+        self._alike_until = context.prior.time + team.fusion.ambiguity if steered else math.inf
+        self._aside = 0
+        self._anywhere = False
         self._axes = list(position_indices(self._model.components))
         # Others' sensors know nothing of this agent's private components.
         self._size = len(self._model.components)
@@ -73,6 +79,17 @@ class SecondSolution:
         if reading.time >= self._latest.get(key, reading).time:
             self._latest[key] = reading
 
+    def doubt(self, aside: int) -> None:
+        """Note how many sensors are set aside. One more is a reason to search again, everywhere.
+
+        They may be right, and the others fit a wrong solution, such as their mirror image.
+        """
+        if aside > self._aside and not self._never and self._mirror is None:
+            self._anywhere |= self.done
+            self.done = False
+            self._searches, self._pause, self._fruitless = 1, 0, 0
+        self._aside = aside
+
     def step(
         self,
         estimate: Estimate,
@@ -80,11 +97,18 @@ class SecondSolution:
         predicted: Callable[[Estimate, float], Estimate],
     ) -> None:
         """Follow one step. `at` gives earlier estimates, and `predicted` moves one on."""
-        if self._prior is self._start and self._is_straight(self._prior):
+        estimate = leading(estimate, self._size)
+        if self._mirror is not None:
+            self._prior = predicted(self._prior, estimate.time)
+            self.shift = self._mirror.shift(estimate, self._prior)
+            return
+        if self._anywhere:
+            self._prior = self._site(estimate)
+        elif self._prior is self._start and self._is_straight(self._prior):
             self.done = True
             return
-        estimate = leading(estimate, self._size)
-        self._prior = predicted(self._prior, estimate.time)
+        else:
+            self._prior = predicted(self._prior, estimate.time)
         self._pause -= 1
         spreads = [e.covariance.diagonal()[self._axes].min() for e in (estimate, self._prior)]
         if self._pause > 0 or (not self._searches and spreads[0] > spreads[1] / 4):
@@ -98,6 +122,21 @@ class SecondSolution:
         self._fruitless = self._fruitless + 1 if self.shift is None else 0
         settled = self._fruitless >= _SETTLED and self._is_straight(estimate)
         self.done = settled or self._fruitless >= _GIVEN_UP
+
+    def _site(self, estimate: Estimate) -> Estimate:
+        """Return the estimate with a spread that takes in all anchors and landmarks."""
+        axes, covariance = self._axes, estimate.covariance.copy()
+        places = [
+            place[: len(axes)]
+            for sensor in map(unaugmented, self._sensors.values())
+            for place in [getattr(sensor, "anchor", getattr(sensor, "landmark", None))]
+            if place is not None and len(place) >= len(axes)
+        ]
+        distances = (math.dist(place, estimate.mean[axes]) for place in places)
+        covariance[axes, axes] += max(distances, default=0.0) ** 2
+        for index in estimate.angles:
+            covariance[index, index] += 1.0
+        return dependent_estimate(estimate.mean, covariance, estimate.time, estimate.angles)
 
     def _is_straight(self, estimate: Estimate) -> bool:
         return all(
@@ -127,25 +166,28 @@ class SecondSolution:
         apart = _distances(shifts, estimate, axes) > _CLEARLY
         odds = _distances(np.vstack([found.states, mean]) - prior.mean, prior, axes)
         against = odds[:-1] - odds[-1]
-        fits = theirs.sum(axis=1) < len(R) + _UNLIKELY
+        fits = theirs.sum(axis=1) < len(R) + UNLIKELY
         # The filter is wrong already: it contradicts readings that another state explains.
         spread = noise + (H @ estimate.covariance * H).sum(axis=1)
-        rivals = fits & (heard.all() and (misses**2 / spread).sum() > len(R) + _CLEARLY)
-        # A known control tells a path from its mirror image, so that rival would not last.
-        if not controls_of(self._model):
-            reach = np.square(H[:, axes]).sum(axis=1) * np.square(shifts[:, axes]).sum(1)[:, None]
-            alike = (found.residuals**2 < _CLEARLY * noise + _ALIKE**2 * reach).all(axis=1)
+        contradicted = (misses**2 / spread).sum() > len(R) + _CLEARLY
+        if self._anywhere or not heard.all():
+            # If a state near by fits too, it may as well be that one sensor is wrong.
+            contradicted &= _unexplained(misses, H, noise) > _CLEARLY
+        rivals = better = fits & contradicted
+        if not self._anywhere and estimate.time < self._alike_until:
+            slope = np.square(H[:, axes]).sum(axis=1) * np.square(shifts[:, axes]).sum(1)[:, None]
+            alike = (found.residuals**2 < _CLEARLY * noise + _ALIKE**2 * slope).all(axis=1)
             # Along a valley, such as the ray of a bearing, the covariance itself is the claim.
             ridge = (residual(mean + shifts / 2) ** 2 / noise).sum(axis=1)
             alike &= ridge > 2 * np.maximum(theirs.sum(axis=1), ours.sum()) + _CLEARLY
             refuted = theirs[:, heard].sum(axis=1) > 16 * ours[heard].sum() + _CLEARLY
-            rivals |= alike & ~refuted
-        rivals &= apart & (against < _UNLIKELY)
+            rivals = better | (alike & ~refuted)
+        rivals = rivals & apart & (against < UNLIKELY)
         if not rivals.any():
             return None
         best = np.flatnonzero(rivals)[theirs[rivals].sum(axis=1).argmin()]
-        chance = math.exp(min(math.log(_CAUTION) - against[best] / 2, 0.0))
-        shift: Array = math.sqrt(chance) * shifts[best]
+        self.better = bool(better[best])
+        shift: Array = reach(against[best]) * shifts[best]
         return shift
 
     def _misses(self, at: Callable[[float], Estimate]) -> tuple[Array, NDArray[np.bool_]]:
@@ -159,6 +201,12 @@ class SecondSolution:
             misses.append(line.innovation if line is not None and whole else np.zeros(size))
             heard += [whole] * size
         return np.concatenate(misses), np.array(heard)
+
+
+def _unexplained(misses: Array, H: Array, noise: Array) -> float:
+    """Return the χ² of residuals that no step along the Jacobian takes away."""
+    slopes, scaled = H / np.sqrt(noise)[:, None], misses / np.sqrt(noise)
+    return float(np.square(scaled - slopes @ np.linalg.lstsq(slopes, scaled, rcond=1e-6)[0]).sum())
 
 
 def _distances(shifts: Array, estimate: Estimate, axes: list[int]) -> Array:

@@ -26,6 +26,8 @@ _IGNORANCE = 1e6
 _FARTHEST = 1e8
 # A fusion is news only if it brings this share of what one of the suspect's readings would.
 _NEWS = 0.02
+# A claim covers an error within this χ² as it is.
+_COVERED = 4.0
 NEIGHBOURS = SourceId("", "neighbours")
 
 
@@ -38,6 +40,10 @@ class Suspect:
     sources that went into it, and `news` is when the neighbours last did. A source that is set
     `aside` has since `agreed` so many times in a row. One that is not `backed` compares the
     estimate only with robots that may be just as lost.
+
+    If the source has no record, a voter may have been wrong from the start instead. Then there is
+    also the evidence `without` each voter, for as long as that alone would not reject the source.
+    The neighbours are one voter, unless they are several and `redundant`.
     """
 
     since: float
@@ -55,6 +61,8 @@ class Suspect:
     aside: bool = False
     agreed: int = 0
     undecided: bool = False
+    without: Mapping[SourceId, Array] | None = None
+    redundant: bool = True
 
     def again(self, line: LinearisedSensor, estimate: Estimate, rejected: bool) -> "Suspect":
         """Return the suspect after one more reading that disagrees."""
@@ -78,7 +86,9 @@ class Suspect:
         if self.evidence is None:
             return self
         votes = {**self.votes, source: int(self.overlaps(H))}
-        return replace(self, evidence=_conditioned(self.evidence, H, R), votes=votes)
+        without = self._without(self.evidence, source, H, R)
+        evidence = _conditioned(self.evidence, H, R)
+        return replace(self, evidence=evidence, votes=votes, without=without)
 
     def informed(self, before: Estimate, after: Estimate, neighbours: int) -> "Suspect":
         """Return the suspect after a fusion. Neighbours that repeat the estimate are no news."""
@@ -88,9 +98,34 @@ class Suspect:
         doubt, gained = (np.trace(root @ M @ root.T) for M in (had, had - has))
         if self.evidence is None or gained <= _NEWS * doubt**2 / len(H):
             return self
-        evidence = _conditioned(self.evidence, *_information_gained(before, after))
-        votes = {**self.votes, NEIGHBOURS: neighbours}
-        return replace(self, evidence=evidence, votes=votes, news=after.time)
+        news = _information_gained(before, after)
+        evidence, votes = _conditioned(self.evidence, *news), {**self.votes, NEIGHBOURS: neighbours}
+        voter = None if neighbours > 1 and self.redundant else NEIGHBOURS
+        without = self._without(self.evidence, voter, *news)
+        return replace(self, evidence=evidence, votes=votes, news=after.time, without=without)
+
+    def moved(self, F: Array, Q: Array, variances: Array) -> "Suspect":
+        """Return the suspect after a prediction. It knows no more than these `variances`."""
+
+        def predicted(P: Array) -> Array:
+            P = F @ P @ F.T + Q
+            P += np.diag(np.maximum(variances - P.diagonal(), 0.0))
+            return P
+
+        without = self.without and {voter: predicted(P) for voter, P in self.without.items()}
+        evidence = None if self.evidence is None else predicted(self.evidence)
+        return replace(self, evidence=evidence, without=without)
+
+    def checked(self, gate: float) -> "Suspect":
+        """Return the suspect with only those voters in `without` that the rejection hangs on."""
+        if not self.without:
+            return self
+        needed = {
+            voter: P
+            for voter, P in self.without.items()
+            if voter in self.votes and not self._is_rejected_by(P, gate)
+        }
+        return replace(self, without=needed)
 
     def support(self, gate: float, fresh: float) -> int:
         """Return how many sources bear the estimate out. Neighbours need news since `fresh`."""
@@ -99,18 +134,40 @@ class Suspect:
         ]
         if self.evidence is None or not votes:
             return 0
-        H, R = self.line.H, self.line.noise
-        spread = H @ self.evidence @ H.T + R / min(self.strikes, _AVERAGED)
-        return max(sum(votes), 1) if distance(self.offset, spread) > gate / 2 else 0
+        return max(sum(votes), 1) if self._is_rejected_by(self.evidence, gate) else 0
 
     def overlaps(self, H: Array) -> bool:
         """Return whether a sensor with this Jacobian sees any of what the suspect does."""
         return bool((H @ self.line.H.T).any())
 
-    def shift(self, estimate: Estimate) -> Array:
-        """Return how far the state is from the estimate at least, if the suspect is right."""
-        H, variances = self.line.H, estimate.covariance.diagonal()
-        return gain(np.diag(variances), H, 0 * self.line.noise) @ self.line.innovation
+    def shifts(self, estimate: Estimate) -> list[Array]:
+        """Return how far the state may be from the estimate, while the suspect may be right."""
+        (_, y, H, R), P = self.line[:4], estimate.covariance
+        if self.evidence is None:
+            return []
+        if self.aside and self.without:
+            return [gain(rest, H, R) @ self.offset for rest in self.without.values()]
+        if self.undecided:
+            return [gain(np.diag(P.diagonal()), H, 0 * R) @ y]
+        if self.aside or self.gross or not self.run:
+            return []
+        # A sound reading is narrowly rejected now and then. The estimate then lacks its step.
+        step = gain(P, H, R) @ y
+        return [step] if distance(step, P) > _COVERED else []
+
+    def _is_rejected_by(self, evidence: Array, gate: float) -> bool:
+        H, R = self.line.H, self.line.noise
+        spread = H @ evidence @ H.T + R / min(self.strikes, _AVERAGED)
+        return distance(self.offset, spread) > gate / 2
+
+    def _without(
+        self, evidence: Array, voter: SourceId | None, H: Array, R: Array
+    ) -> dict[SourceId, Array] | None:
+        """Return `without` after a voter's reading. None stands for several that agree."""
+        if self.without is None:
+            return None
+        kept = {v: P if v == voter else _conditioned(P, H, R) for v, P in self.without.items()}
+        return kept if voter is None or voter in self.votes else kept | {voter: evidence}
 
 
 def ignorance(line: LinearisedSensor, estimate: Estimate) -> Array:

@@ -49,6 +49,11 @@ class Filter(Protocol[Belief]):
         """Return a belief of the same form as `belief` whose estimate is `fused`."""
 
 
+def is_unimodal(filter: Filter[Any]) -> bool:
+    """Return whether a filter's belief has the state in one place, so cannot hold an arc."""
+    return filter.gaussian or getattr(filter, "unimodal", False)
+
+
 class KeepsArguments:
     """Remembers what it was built from, so that a rule can have it with one setting changed."""
 

@@ -42,7 +42,10 @@ class Curvature:
     become so, it gets the extended filter's line, until the estimate is suddenly much wider.
     """
 
-    def __init__(self, position: Sequence[int]) -> None:
+    def __init__(self, position: Sequence[int], start: float = 0.0) -> None:
+        # How long after the start a sensor last bent too much for its readings to be checked.
+        self.finding_time = 0.0
+        self._start = start
         self._position = list(position)
         self._finding: dict[Hashable, int] = {}
         # The variance of the position at the last reading that bent but needed no care.
@@ -88,6 +91,7 @@ class Curvature:
             if left < 0:
                 self._last[key] = variance
                 return plain
+        self.finding_time = max(self.finding_time, estimate.time - self._start)
         try:
             return self._widened(fit, bent_line(fit, plain, P), estimate, fixed)
         except np.linalg.LinAlgError:

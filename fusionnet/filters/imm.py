@@ -12,6 +12,7 @@ from fusionnet.arrays import Array, as_matrix, as_number, as_spread
 from fusionnet.errors import InputError, suggest
 from fusionnet.estimate import Estimate, dependent_estimate
 from fusionnet.filters.arguments import ProcessNoise, check_fits, checked_control, checked_interval
+from fusionnet.filters.heading import Baseline, with_heading_error
 from fusionnet.filters.kalman import KalmanFilter
 from fusionnet.filters.mixture import Mixture, MixtureFilter, mode_filter
 from fusionnet.filters.moments import merge
@@ -45,6 +46,9 @@ class InteractingMultipleModel(MixtureFilter):
     Source: Hao Li, State Estimation, "Handle non-determinism", but with each mode's likelihood
     taken from its prediction.
     """
+
+    # The modes differ in how the target moves, and mixing keeps them in one place.
+    unimodal = True
 
     def __init__(
         self,
@@ -137,6 +141,14 @@ class InteractingMultipleModel(MixtureFilter):
         pairs = zip(moved.modes, self.start(fused).modes, strict=True)
         modes = [merge(row / row.sum(), pair) for row, pair in zip(shares, pairs, strict=True)]
         return Mixture(shares.sum(axis=1), modes)
+
+    def with_heading_error(
+        self, before: Mixture, after: Mixture, pose: list[int], baseline: Baseline | None
+    ) -> tuple[Mixture, Baseline | None]:
+        """Return the prediction `after` with what linearising at a doubtful heading leaves out."""
+        plain = self.estimate(after)
+        widened, baseline = with_heading_error(self.estimate(before), plain, pose, baseline)
+        return after if widened is plain else self._reshaped(after, widened), baseline
 
     def _check(self, belief: Mixture) -> None:
         super()._check(belief)

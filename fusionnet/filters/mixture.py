@@ -23,8 +23,9 @@ from fusionnet.filters.arguments import (
 from fusionnet.filters.base import KeepsArguments
 from fusionnet.filters.gate import as_gate
 from fusionnet.filters.kalman import KalmanFilter, correct
+from fusionnet.filters.linearisation import LinearisedSensor
 from fusionnet.filters.moments import evidence, merge, reshaping
-from fusionnet.filters.sigma_point import UnscentedFilter, linearise_at_mean
+from fusionnet.filters.sigma_point import Linearisation, UnscentedFilter, linearise_at_mean
 from fusionnet.fusion.operands import check_alike
 from fusionnet.models.base import Model, Sensor
 from fusionnet.state import space_of
@@ -119,10 +120,7 @@ class MixtureFilter(KeepsArguments):
         to_model = np.eye(self._size, len(self.components))
         angles = reading_angles(sensor, first.mean, first.angles)
         for mode, filter in zip(belief.modes, filters, strict=True):
-            linearise = (
-                filter.linearise if isinstance(filter, UnscentedFilter) else linearise_at_mean
-            )
-            expected, H, R, error = linearise(leading(mode, self._size), sensor, given)
+            expected, H, R, error = _line(filter, leading(mode, self._size), sensor, given)
             y = space_of(angles).minus(values, expected)[used]
             H, R, error = H[used] @ to_model, R[block], error[block]
             recurring = R * share if share else None
@@ -149,6 +147,15 @@ class MixtureFilter(KeepsArguments):
             covariance[:size, :size] += added @ added.T
             modes.append(dependent_estimate(mean, covariance, fused.time, mode.angles))
         return Mixture(belief.weights, modes)
+
+
+def _line(filter: KalmanFilter, mode: Estimate, sensor: Sensor, noise: Array) -> Linearisation:
+    if isinstance(sensor, LinearisedSensor):
+        # It was taken at the mixture's mean, whose angles may be a whole turn from the mode's.
+        expected = sensor.H @ mode.space.minus(mode.mean, sensor.mean)
+        return Linearisation(expected, sensor.H, noise, np.zeros_like(noise))
+    linearise = filter.linearise if isinstance(filter, UnscentedFilter) else linearise_at_mean
+    return linearise(mode, sensor, noise)
 
 
 def reweighted(belief: Mixture, log_likelihoods: ArrayLike) -> Array:

@@ -121,3 +121,12 @@ def test_the_search_for_a_second_solution_works_beside_private_biases():
         "network": {"topology": "line", "agents": 3},
     }
     assert pooled(scenario).passed
+
+
+def test_an_imm_finds_a_vehicle_of_unknown_pose():
+    model = {"kind": "unicycle", "speed_sigma": 0.1, "turn_sigma": 0.02}
+    places, prior = [[-30, -30], [-10, -35], [10, -30]], {"sigma": [30, 30, 2.8]}
+    keys = stations("range-bearing", places, [0.1, 0.02], model, prior, filter={"kind": "imm"})
+    result = pooled(keys | {"world": {"control": [3.0, 0.1]}}, seeds=5)
+    assert result.anees < 2
+    assert result.claimed_rmse < 1
