@@ -17,6 +17,9 @@ import numpy as np
 
 from fusionnet.arrays import Array, read_only
 
+# A mean of rotations that has just moved by less, in radians, needs only its last step.
+_SETTLED = 1e-10
+
 
 class AnglesAndRotations(tuple[int, ...]):
     """The indices of a state's angles, which stand wherever those do, for one with rotations too.
@@ -96,7 +99,9 @@ class Space:
             reference[index] = np.angle(weights @ np.exp(1j * points[:, index]))
         # The mean of rotations is found by iteration, as the point from which the steps cancel.
         for _ in range(8 if self.rotations else 0):
-            reference = self.plus(reference, weights @ self.minus(points, reference))
+            reference = self.plus(reference, step := weights @ self.minus(points, reference))
+            if max(abs(step[first : first + 3]).max() for first in self.rotations) < _SETTLED:
+                break
         deviations = self.minus(points, reference)
         shift = weights @ deviations
         return self.plus(reference, shift), deviations - shift
@@ -119,10 +124,10 @@ class Space:
 
     def step_jacobian(self, step: Array) -> Array:
         """Return J such that x ⊞ (step + e) = (x ⊞ step) ⊞ J e, for any x and a small e."""
-        J = np.eye(len(step))
+        J = np.tile(np.eye(step.shape[-1]), (*step.shape[:-1], 1, 1))
         for first in self.rotations:
             part = slice(first, first + 3)
-            J[part, part] = _rotations().left_jacobian(step[part])
+            J[..., part, part] = _rotations().left_jacobian(step[..., part])
         return J
 
     def invariant_correction(self, state: Array, step: Array) -> tuple[Array, Array]:

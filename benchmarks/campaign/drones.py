@@ -10,7 +10,7 @@ def drones(dice: Dice) -> Sketch:
     """Return drones that take off round a circle, indoors or out."""
     radius = dice.scale(4, 40)
     reach = rounded(radius * dice.uniform(0.15, 0.35))
-    period = dice.pick([0.1, 0.2, 0.2])
+    period = dice.pick([0.1, 0.2, 0.25])
     world = {
         "kind": "drones",
         "radius": radius,
@@ -22,9 +22,9 @@ def drones(dice: Dice) -> Sketch:
         "sees": dice.pick([[-1, 1], [-1]]),
         "sighting_every": dice.pick([2, 3, 5]),
     }
-    duration = round(period * dice.whole(50, 70), 6)
+    duration = round(period * dice.whole(40, 50), 6)
     keys = {"problem": "localization", "period": period, "duration": duration, "world": world}
-    sketch = Sketch(keys, agent_names(dice.whole(2, 3)), steered=True)
+    sketch = Sketch(keys, agent_names(dice.pick([2, 2, 3])), steered=True)
     _imu(dice.stream("motion"), sketch)
     _priors(dice.stream("prior"), sketch)
     _sightings(dice.stream("sightings"), sketch)
@@ -117,7 +117,11 @@ def _onboard(dice: Dice, sketch: Sketch) -> None:
     """Give half of the teams a further sensor, on one drone or on all."""
     tables: dict[str, Keys] = {
         "height": {"sigma": [dice.scale(0.03, 0.5)], "offset": _offset(dice)},
-        "body-velocity": {"sigma": [dice.scale(0.03, 0.3)] * 3, "mounting": _mounting(dice)},
+        "body-velocity": {
+            "sigma": [dice.scale(0.03, 0.3)] * 3,
+            "mounting": _mounting(dice),
+            "offset": _offset(dice),
+        },
         "magnetometer": {
             "sigma": [dice.scale(0.5, 5)] * 3,
             "field": [0.0, 20.0, -44.0],

@@ -16,6 +16,7 @@ from fusionnet.estimation.controls import ControlTimeout, HeldControl
 from fusionnet.estimation.diagnosis import Diagnosis, covering
 from fusionnet.estimation.estimator import Estimator
 from fusionnet.estimation.filter_state import FilterState, Update
+from fusionnet.estimation.lever_arms import without_turning
 from fusionnet.estimation.parameters import with_nothing_private
 from fusionnet.estimation.sums import SummedReadings
 from fusionnet.estimation.team import TeamEstimator
@@ -43,7 +44,8 @@ class Centralized:
         self._counts: Counter[str] = Counter()
         self._diagnosis = Diagnosis()
         self._timeouts = {
-            name: ControlTimeout(team.fusion.control_timeout) for name in team.members
+            name: ControlTimeout(team.fusion.control_timeout, member.model)
+            for name, member in team.members.items()
         }
         self._estimator = self._new_estimator(team)
         self._readings = self._new_readings()
@@ -89,6 +91,9 @@ class Centralized:
             if update in untold:
                 untold.remove(update)
                 predicted = self._measured(before, agent, reading)
+                sensor = self._team.members[agent].sensors[reading.sensor]
+                if getattr(sensor, "needs_rate", False):
+                    reading = without_turning(reading, sensor, self._estimator.controls_of(agent))
                 listener(agent, reading, predicted, after.belief is not before)
             return after
 

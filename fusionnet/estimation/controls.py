@@ -9,6 +9,8 @@ from typing import Any, Literal, NamedTuple
 from fusionnet.arrays import Array
 from fusionnet.estimation.buffer import LAST, Rank, tick
 from fusionnet.limits import TIME_TOLERANCE
+from fusionnet.models.base import Model
+from fusionnet.models.parameters import imu_of
 
 # So many are kept at least, for moving on the late estimates of neighbours.
 _KEPT = 4096
@@ -17,6 +19,8 @@ _DERIVED = 1024
 # A regular stream has timed out after this many of its intervals, and at least this many seconds.
 _TIMEOUT_INTERVALS = 4
 _SHORTEST_TIMEOUT = 1.0
+# An IMU's sample says little of a later time, so that stream times out sooner, and always does.
+_SHORTEST_FOR_SAMPLES = 0.1
 # Its regularity is judged by this many intervals, and by no fewer than that many.
 _JUDGED, _FEWEST = 16, 4
 
@@ -33,10 +37,14 @@ class ControlTimeout:
     """Says how long each control of one stream is known to hold.
 
     `setting` is a number of seconds, False for ever, or None to go by the stream's own rhythm. A
-    stream without one, such as commands that are sent only when they change, never times out.
+    stream without one, such as commands that are sent only when they change, never times out,
+    unless the `model` is that of an IMU.
     """
 
-    def __init__(self, setting: float | Literal[False] | None) -> None:
+    def __init__(self, setting: float | Literal[False] | None, model: Model | None = None) -> None:
+        sampled = imu_of(model) is not None
+        self._shortest = _SHORTEST_FOR_SAMPLES if sampled else _SHORTEST_TIMEOUT
+        self._without_rhythm = _SHORTEST_TIMEOUT if sampled else math.inf
         self._fixed = None if setting is None else setting or math.inf
         self._intervals: deque[float] = deque(maxlen=_JUDGED)
         self.latest = -math.inf
@@ -50,13 +58,13 @@ class ControlTimeout:
         if self._fixed is not None:
             return time + self._fixed
         if len(self._intervals) < _FEWEST:
-            return math.inf
+            return time + delay + self._without_rhythm
         # The longest interval may be an earlier gap.
         ordered = sorted(self._intervals)
         usual = ordered[-2]
         if usual > max(3 * ordered[(len(ordered) - 1) // 2], _SHORTEST_TIMEOUT / 2):
-            return math.inf
-        return time + delay + max(_TIMEOUT_INTERVALS * usual, _SHORTEST_TIMEOUT)
+            return time + delay + max(self._without_rhythm, _TIMEOUT_INTERVALS * usual)
+        return time + delay + max(_TIMEOUT_INTERVALS * usual, self._shortest)
 
 
 class ControlHistory:

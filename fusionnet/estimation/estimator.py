@@ -18,6 +18,7 @@ from fusionnet.estimation.diagnosis import CONTROL_TIMEOUT, TWO_SOLUTIONS
 from fusionnet.estimation.filter_state import FilterState, Update
 from fusionnet.estimation.gate import SourceId, source_of
 from fusionnet.estimation.isolation import HEALTHY, isolation_settings
+from fusionnet.estimation.lever_arms import without_turning
 from fusionnet.estimation.motion import Motion
 from fusionnet.estimation.solutions import SecondSolution
 from fusionnet.filters.arguments import checked_control
@@ -76,7 +77,7 @@ class Estimator:
         self._memory = context.lateness if memory is None else memory
         self._first_open = tick(prior.time) + (sharing and context.restarted)
         self._present = prior.time
-        self._timeout = ControlTimeout(team.fusion.control_timeout)
+        self._timeout = ControlTimeout(team.fusion.control_timeout, context.member.model)
         self._quiet = True
         self._linearises = is_unimodal(self.filter) and getattr(self.filter, "optimal", True)
         self._straight = StraightSensors()
@@ -172,7 +173,7 @@ class Estimator:
 
     def steer(self, agent: str, control: HeldControl, rank: Rank = LAST) -> None:
         """Use an agent's control from its stamp on."""
-        self._controls_of(agent).add(control, rank)
+        self.controls_of(agent).add(control, rank)
         self._buffer.redo(control.time)
 
     def add(
@@ -305,7 +306,8 @@ class Estimator:
     def _start(self, prior: Estimate) -> Any:
         return self.filter.start(prior)
 
-    def _controls_of(self, agent: str) -> ControlHistory:
+    def controls_of(self, agent: str) -> ControlHistory:
+        """Return the controls that move an agent's subject."""
         return self.controls
 
     def _own_part(self, shift: Array) -> Array:
@@ -346,6 +348,8 @@ class Estimator:
         self, agent: str, reading: Reading, sensor: Sensor, rank: Rank, state: FilterState
     ) -> FilterState:
         before, time, baselines, health, gated, pedigree = state
+        if getattr(sensor, "needs_rate", False):
+            reading = without_turning(reading, sensor, self.controls_of(agent))
         local, taken, model = self._measurement(before, agent, reading, sensor)
         belief = _updated(local, before, taken, model)
         if health is not HEALTHY or (belief is before and gate_of(local) < math.inf):

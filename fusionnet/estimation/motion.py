@@ -19,7 +19,7 @@ from fusionnet.filters.yaw import YawHypotheses
 from fusionnet.kernels.kalman import add_reaches
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.base import Model, controls_of
-from fusionnet.models.parameters import unaugmented
+from fusionnet.models.parameters import imu_of, unaugmented
 from fusionnet.state import sorted_angles, space_of
 
 Baselines = tuple[Baseline | None, ...]
@@ -55,8 +55,8 @@ class Motion:
         ]
         self._imus = {
             index: _preintegrator(imu, controls[index], size * index)
-            for index, imu in enumerate(map(unaugmented, self._models))
-            if hasattr(imu, "preintegrate")
+            for index, imu in enumerate(map(imu_of, self._models))
+            if imu is not None
         }
         self._timelines = [self._imus.get(index, each) for index, each in enumerate(controls)]
         self._turning = any(self._poses)
@@ -115,7 +115,10 @@ class Motion:
         for index, imu in self._imus.items():
             if values[index] is not None:
                 values[index] = imu.control(start, end)
-                before = imu.aligned(before, values[index])
+                if not self._joint:
+                    before = imu.aligned(before, values[index])
+                elif (level := imu.levelled(before, values[index])) is not before:
+                    before = local.absorb(before, level)
         control: Any = values if self._joint else values[0]
         if type(before) is YawHypotheses:
             belief = before.moved(partial(local.predict, dt=end - start, control=control))

@@ -53,4 +53,8 @@ class Preintegrator:
 
     def aligned(self, estimate: Estimate, samples: Preintegrated) -> Estimate:
         """Return the estimate to predict from: if need be, levelled and split by its yaw."""
-        return split_by_yaw(levelled(estimate, self._model, samples, self._first), self._first + 8)
+        return split_by_yaw(self.levelled(estimate, samples), self._first + 8)
+
+    def levelled(self, estimate: Estimate, samples: Preintegrated) -> Estimate:
+        """Return the estimate, levelled if need be. A joint filter splits it by itself."""
+        return levelled(estimate, self._model, samples, self._first)

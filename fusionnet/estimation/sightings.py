@@ -24,6 +24,8 @@ from fusionnet.filters.relative import (
     sighting_distance,
 )
 from fusionnet.filters.straightness import StraightSensors
+from fusionnet.filters.yaw import YawHypotheses
+from fusionnet.filters.yaw_sightings import sighted, without_its_yaw
 from fusionnet.fusion.intersection import split_update
 from fusionnet.fusion.operands import Criterion
 from fusionnet.tracing import audited
@@ -68,6 +70,9 @@ class SightingUpdate(NamedTuple):
         """Return the estimate given all partners, the sensors' health, and how many were unused."""
         first, observations = own, []
         own, accepted, health, unused = self.accepted(own, partners, health)
+        if type(own) is YawHypotheses:
+            seen = [(each.other, each.sightings) for each in accepted]
+            return sighted(own, seen, self.criterion, self.independence != "none"), health, unused
         for name, other, pair, used, lines in accepted:
             if own is not first:
                 # An estimate that has given way needs its sightings linearised again.
@@ -87,8 +92,9 @@ class SightingUpdate(NamedTuple):
         """Gate the sightings. The estimate comes back wider if it has given way to one."""
         accepted, unused = [], 0
         for name, other, sightings, backing in partners:
+            other, readings = without_its_yaw(own, other, [each for each, _ in sightings])
             pair, used, lines = pair_estimate(own, other), [], []
-            for sighting, source in sightings:
+            for sighting, (_, source) in zip(readings, sightings, strict=True):
                 if (line := first_order(*sighting, pair)) is None:
                     continue
                 judged, passed = self._gated(sighting, line, pair, own, other)

@@ -9,16 +9,17 @@ from fusionnet.estimate import Estimate
 from fusionnet.estimation.buffer import Rank
 from fusionnet.estimation.context import Context
 from fusionnet.estimation.controls import ControlHistory
-from fusionnet.estimation.estimator import Estimator
+from fusionnet.estimation.estimator import Change, Estimator
 from fusionnet.estimation.filter_state import FilterState
 from fusionnet.filters.base import Filter
 from fusionnet.filters.gate import gate_of
 from fusionnet.filters.joint import JointFilter, JointModel, PartialSensor, marginal
+from fusionnet.filters.joint_inertial import InertialJointFilter
 from fusionnet.filters.linearisation import first_order
 from fusionnet.filters.relative import linearise_jointly
-from fusionnet.filters.yaw import YawHypotheses
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.base import Sensor, controls_of
+from fusionnet.models.parameters import imu_of
 from fusionnet.records import Reading
 
 
@@ -36,8 +37,9 @@ class TeamEstimator(Estimator):
         self._priors = [priors[name] for name in members]
         self._index = {name: index for index, name in enumerate(members)}
         self._model = JointModel([member.model for member in members.values()])
+        joint = InertialJointFilter if imu_of(context.member.model) else JointFilter
         self._filters = {
-            name: JointFilter(self._model, gate_of(member.make_filter()))
+            name: joint(self._model, gate_of(member.make_filter()))
             for name, member in members.items()
         }
         self._histories = {name: ControlHistory(missed=missed) for name in members}
@@ -67,12 +69,19 @@ class TeamEstimator(Estimator):
                 return False
         return True
 
+    def changed(self, change: Change, time: float, state: FilterState) -> FilterState:
+        """Return the changed state, with what the filter keeps beside the estimate."""
+        after = super().changed(change, time, state)
+        if after is state:
+            return state
+        return after._replace(belief=self.filter.absorb(state.belief, after.belief))
+
     def _start(self, prior: Estimate) -> Estimate:
         ages = [prior.time - each.time for each in self._priors]
         old = {index: age for index, age in enumerate(ages) if age > TIME_TOLERANCE}
         return self._motion.unseen(self._model.stacked(self._priors, prior.time), old)
 
-    def _controls_of(self, agent: str) -> ControlHistory:
+    def controls_of(self, agent: str) -> ControlHistory:
         return self._histories[agent]
 
     def _own_part(self, shift: Array) -> Array:
@@ -89,8 +98,9 @@ class TeamEstimator(Estimator):
         self, belief: Any, agent: str, reading: Reading, sensor: Sensor
     ) -> tuple[Filter[Any], Reading, Sensor]:
         places = self.places(agent, reading.subject)
-        rigid = False
-        if not sensor.linear and type(belief) is not YawHypotheses:
+        local, rigid = self._filters[agent], False
+        apart = isinstance(local, InertialJointFilter) and local.keeps_apart(belief, places)
+        if not sensor.linear and not apart:
             value, noise, concerned = reading.value, reading.noise, marginal(belief, places)
             straight = partial(self._straight.holds, (agent, reading.sensor, reading.subject))
             if reading.subject:
@@ -104,4 +114,4 @@ class TeamEstimator(Estimator):
             if line is not None:
                 reading, sensor = reading._replace(value=line.innovation, noise=None), line
         seen = PartialSensor(sensor, places, len(belief.mean), rigid)
-        return self._filters[agent], reading, seen
+        return local, reading, seen

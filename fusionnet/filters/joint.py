@@ -117,14 +117,14 @@ class PartialSensor:
         self.rigid = rigid
         self.noise, self.dependent_share = sensor.noise, sensor.dependent_share
         self.angles, self.linear = sensor.angles, sensor.linear
-        self._sensor, self.places, self._size = sensor, places, size
+        self.whole, self.places, self._size = sensor, places, size
 
     def measure(self, state: Array) -> Array:
-        return self._sensor.measure(state.take(self.places, -1))
+        return self.whole.measure(state.take(self.places, -1))
 
     def jacobian(self, state: Array) -> Array:
         H = np.zeros((len(self.noise), self._size))
-        H[:, self.places] = self._sensor.jacobian(state.take(self.places))
+        H[:, self.places] = self.whole.jacobian(state.take(self.places))
         return H
 
 

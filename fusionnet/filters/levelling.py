@@ -12,6 +12,8 @@ from fusionnet.rotations import composed, cross_matrix, rotation_matrix
 
 # A roll or pitch with a larger standard deviation, in radians, is unknown.
 UNKNOWN_TILT = 0.3
+# A manoeuvre changes the velocity within this many seconds, by up to this share of gravity.
+_MANOEUVRE_TIME, _MOST_LEAN = 1.0, 0.25
 
 
 def levelled(
@@ -31,8 +33,11 @@ def levelled(
     force = samples.increment[3:6] / samples.dt + model.mounting.dot(samples.bias[:3])
     mean = estimate.mean.copy()
     x, y, z = rotation_matrix(mean[attitude]).dot(force - model.mounting.dot(mean[bias])).tolist()
+    # A body whose velocity is unknown, as after a gap in its samples, may be in a manoeuvre.
+    speeds = estimate.covariance.diagonal()[first + 3 : first + 6]
+    manoeuvre = min(math.sqrt(speeds.max()) / _MANOEUVRE_TIME, _MOST_LEAN * model.gravity)
+    noise = max(model.rest_sigma, manoeuvre) ** 2 + model.accelerometer_sigma**2 / samples.dt
     # Far from rest, as in free fall, the force does not show where up is.
-    noise = model.rest_sigma**2 + model.accelerometer_sigma**2 / samples.dt
     if (math.hypot(x, y, z) - model.gravity) ** 2 > 16 * noise + 1:
         return estimate
     level = math.hypot(x, y)

@@ -51,6 +51,12 @@ def unaugmented(part: Any) -> Any:
     return part
 
 
+def imu_of(model: Any) -> Any:
+    """Return the inertial model that a model is or extends, or None."""
+    base = unaugmented(model)
+    return base if hasattr(base, "preintegrate") else None
+
+
 class Distortion:
     """The scale and the bias of each of the `size` values of one sensor, or of the control.
 
@@ -157,6 +163,7 @@ class AugmentedSensor:
         self.components = (*model.components, *(each.name for each in distinct(parameters)))
         self._errors = Distortion(parameters, label, len(base.noise))
         self.linear, self.angles = base.linear and not self._errors.scaled, base.angles
+        self.needs_rate = getattr(base, "needs_rate", False)
         size, whole = len(model.components), len(self.components)
         self._values = slice(size, whole)
         # A sighting reads the subject's state too, but has the observer's parameters.

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fusionnet.arrays import Array, as_vector
 from fusionnet.errors import InputError
 from fusionnet.models.base import Sensor
-from fusionnet.models.inertial import INERTIAL, orientation_matrix
+from fusionnet.models.inertial import INERTIAL, Inertial, orientation_matrix
 from fusionnet.models.layout import ATTITUDE, AXES, VELOCITY, as_names, check_state, triple
 from fusionnet.models.sensing import NoisySensor
 from fusionnet.models.sightings import Sighting
@@ -23,6 +23,8 @@ from fusionnet.state import with_rotations
 _ZERO = (0.0, 0.0, 0.0)
 # Nearer than this there is no direction, and gradients are taken as zero.
 _NEAR = 1e-12
+# An unknown angular rate, in rad/s, and the time between samples until that is known, in seconds.
+_UNKNOWN_RATE, _USUAL_INTERVAL = 5.0, 0.005
 
 
 def _spatial(value: ArrayLike, name: str) -> Array:
@@ -101,7 +103,9 @@ class _Mounted(NoisySensor):
 class BodyVelocitySensor(_Mounted):
     """The velocity along the sensor's own axes, as a Doppler log, optical flow or wheels read it.
 
-    It is that of the point that the state follows, since the state has no angular rate.
+    At an `offset`, a body that turns at the rate ω adds ω × offset. The state has no ω, so the
+    sensor then `needs_rate`: `measure` is of a reading that has been through `without_turning`.
+    Agents and the smoother do that by themselves, with the samples of the model `imu`.
     """
 
     def __init__(
@@ -110,27 +114,58 @@ class BodyVelocitySensor(_Mounted):
         dependent_share: float = 0.0,
         components: Sequence[str] = INERTIAL,
         mounting: ArrayLike = _ZERO,
+        offset: ArrayLike = _ZERO,
+        imu: Inertial | None = None,
     ) -> None:
         super().__init__(3, noise, dependent_share)
-        self._mount(components, _ZERO, mounting)
-        self._velocity = triple(VELOCITY, self.components)
+        self._mount(components, offset, mounting)
+        self._velocity, arm = triple(VELOCITY, self.components), _spatial(offset, "offset")
+        self.needs_rate = bool(arm.any())
+        if self.needs_rate:
+            if imu is None:
+                raise InputError("offset needs a gyro's rate, so the model must be 'inertial'")
+            axes = orientation_matrix(mounting, "mounting")
+            # What the gyro's three values add to the reading.
+            self.by_rate: Array = axes.T.dot(cross_matrix(-arm)).dot(imu.mounting)
+            self._density, self._bias = imu.gyro_sigma**2, triple(INERTIAL[12:], self.components)
+
+    def without_turning(
+        self, value: Array, sample: Array | None, interval: float, noise: Array
+    ) -> tuple[Array, Array]:
+        """Return a reading less what the IMU's `sample` adds, and its noise with the gyro's.
+
+        `interval` is the time between samples. With no sample, the turning counts as noise.
+        """
+        if sample is None:
+            return value, noise + _UNKNOWN_RATE**2 * self.by_rate.dot(self.by_rate.T)
+        variance = self._density / (interval if 0 < interval < math.inf else _USUAL_INTERVAL)
+        added = variance * self.by_rate.dot(self.by_rate.T)
+        return value - self.by_rate.dot(sample[3:]), noise + added
 
     def measure(self, state: Array) -> Array:
-        return _into(self._pose(state)[1], state[..., self._velocity])
+        velocity = _into(self._pose(state)[1], state[..., self._velocity])
+        return (
+            velocity - state[..., self._bias].dot(self.by_rate.T) if self.needs_rate else velocity
+        )
 
     def jacobian(self, state: Array) -> Array:
         H, R = np.zeros((3, len(state))), self._pose(state)[1]
         H[:, self._velocity] = R.T
         H[:, self._frame.attitude] = R.T.dot(cross_matrix(state[self._velocity]))
+        if self.needs_rate:
+            H[:, self._bias] = -self.by_rate
         return H
 
 
 class ZeroVelocitySensor(BodyVelocitySensor):
-    """A reading of [0, 0, 0] says that the body stands still, wherever on it that is noticed."""
+    """A reading of [0, 0, 0] says that the point at `offset` stands still, as a foot does."""
 
 
 class Magnetometer(_Mounted):
-    """The world's magnetic `field` along the sensor's own axes, in the unit of `field`."""
+    """The world's magnetic `field` along the sensor's own axes, in the unit of `field`.
+
+    The field is the same all over the body, so the `offset` changes nothing.
+    """
 
     def __init__(
         self,
@@ -139,9 +174,10 @@ class Magnetometer(_Mounted):
         dependent_share: float = 0.0,
         components: Sequence[str] = INERTIAL,
         mounting: ArrayLike = _ZERO,
+        offset: ArrayLike = _ZERO,
     ) -> None:
         super().__init__(3, noise, dependent_share)
-        self._mount(components, _ZERO, mounting)
+        self._mount(components, offset, mounting)
         self.field = _spatial(field, "field")
 
     def measure(self, state: Array) -> Array:

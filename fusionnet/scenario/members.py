@@ -18,6 +18,7 @@ from fusionnet.filters.base import rebuilt
 from fusionnet.models import MODELS, SENSORS, LinearSensor
 from fusionnet.models.base import Model, Sensor, controls_of
 from fusionnet.models.calibration import Calibration
+from fusionnet.models.parameters import imu_of
 from fusionnet.models.scaled import ScaledNoise
 from fusionnet.problems import kind_of
 from fusionnet.registry import PythonObject, Registry, is_factory, unwrapped
@@ -260,7 +261,7 @@ def _spatial_sensor(table: Keys, where: str, model: Model) -> Sensor:
         table, offset = {key: table[key] for key in table if key != "offset"}, table.get("offset")
     else:
         table, offset = _without(table, SENSORS, "offset")
-    sensor = SENSORS.create(table, where, components=names)
+    sensor = SENSORS.create(table, where, components=names, imu=imu_of(model))
     turns = angle_mask(model.angles, len(names)) - angle_mask(tuple(model.angles), len(names))
     if isinstance(sensor, LinearSensor) and (sensor.matrix * turns).any():
         raise InputError(f"{where} reads parts of a rotation vector; use the kind 'pose'")

@@ -9,7 +9,6 @@ from typing import Any
 from fusionnet.agent import Agent
 from fusionnet.errors import InputError, suggest
 from fusionnet.estimate import Estimate
-from fusionnet.filters.yaw import has_unknown_yaw
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.problems import kind_of
 from fusionnet.protocols.rules import review
@@ -179,12 +178,6 @@ def _review_members(scenario: Scenario, team: Team) -> list[str]:
         alike.setdefault(name.casefold(), []).append(name)
     for same in (same for same in alike.values() if len(same) > 1):
         notes.append(f"{' and '.join(same)} differ only in case, but are different agents.")
-    priors = [member.prior for member in team.members.values()]
-    if len(names) > 1 and any(has_unknown_yaw(p, at + 2) for p in priors for at in p.rotations):
-        notes.append(
-            "The prior leaves a yaw unknown. An agent alone finds that from its motion, but a team "
-            "can become overconfident, so give the yaw to within 0.5 rad."
-        )
     if scenario.network.agents not in (None, len(names)):
         notes.append("The recording brings its own agents, so network.agents is not used.")
     return notes

@@ -1,6 +1,7 @@
 """All that is known of a stretch of time, and its linear form about a trajectory."""
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -62,7 +63,9 @@ class BatchProblem:
     ) -> None:
         self.subjects = subjects
         start, end = times[0] - TIME_TOLERANCE, times[-1] + TIME_TOLERANCE
-        inside = (each for each in measurements if start <= each.time <= end)
+        inside = (
+            _without_turning(each, subjects) for each in measurements if start <= each.time <= end
+        )
         self.measurements = sorted(inside, key=lambda each: each.time)
         stamps = np.array([each.time for each in self.measurements])
         merged = np.sort(np.concatenate([times, stamps]))
@@ -183,6 +186,19 @@ class BatchProblem:
         source = np.array([each.source for each in readings], dtype=np.int64)[owner]
         labels = self.instants[owner], owner, source, np.arange(len(owner)) - offsets[owner]
         return Rows(*labels, H, residual, expected, variance).decorrelated(mixing)
+
+
+def _without_turning(reading: Measurement, subjects: Sequence[Subject]) -> Measurement:
+    """Return a reading, corrected by the sample that led up to it if its sensor needs the rate."""
+    if not getattr(reading.sensor, "needs_rate", False):
+        return reading
+    _, _, stamps, samples, _ = subjects[reading.subjects[0]]
+    last = bisect_left(stamps, reading.time - TIME_TOLERANCE) - 1
+    sample = samples[last] if last >= 0 else None
+    interval = stamps[last] - stamps[last - 1] if last > 0 else math.inf
+    sensor = unaugmented(reading.sensor)
+    value, noise = sensor.without_turning(reading.value, sample, interval, reading.noise)
+    return reading._replace(value=value, noise=noise)
 
 
 def _transition(model: Model, state: Array, pieces: Sequence[Piece]) -> tuple[Array, Array, Array]:

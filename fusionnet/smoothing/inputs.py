@@ -77,7 +77,7 @@ class TeamInputs:
     def _subject(self, agent: str, prior: Estimate, controls: dict[float, Array | None]) -> Subject:
         """Return a subject whose control is unknown wherever the latest one has timed out."""
         fusion, stamps = self.team.fusion, sorted(controls)
-        timeout = ControlTimeout(fusion.control_timeout)
+        timeout = ControlTimeout(fusion.control_timeout, self.team.members[agent].model)
         for stamp, following in pairwise([*stamps, math.inf]):
             if controls[stamp] is not None and (until := timeout.until(stamp)) < following:
                 controls[until] = None

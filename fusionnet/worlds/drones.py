@@ -12,6 +12,7 @@ from fusionnet.errors import InputError
 from fusionnet.estimate import Estimate
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.inertial import INERTIAL, Inertial
+from fusionnet.models.parameters import unaugmented
 from fusionnet.models.sightings import Sighting
 from fusionnet.records import Control, Reading
 from fusionnet.rotations import composed, rotation_matrix
@@ -175,6 +176,12 @@ class _DronePlayback(SteppedPlayback):
             for stamp, sample in zip(times.tolist(), true + errors, strict=False):
                 self._deliveries.put(name, Control(stamp, sample))
 
+    def _rate(self, name: str, time: float) -> Array:
+        """Return what a gyro without noise reads at an instant."""
+        turning = self._world.flights[name].samples(np.array([time - 1e-4, time]))[0, 3:]
+        rate: Array = turning.dot(_imu(self._world.members[name]).mounting)
+        return rate + self._biases[name][3:]
+
     def _read(self, name: str, time: float) -> None:
         world, place, state = self._world, self._names.index(name), self._state(name, time)
         self._turns[name] += 1
@@ -183,7 +190,10 @@ class _DronePlayback(SteppedPlayback):
         for label, sensor in world.members[name].sensors.items():
             read = self._sensors[name][label].read
             if not isinstance(sensor, Sighting):
-                self._deliveries.put(name, Reading(time, label, read(state)))
+                value = read(state)
+                if getattr(sensor, "needs_rate", False):
+                    value = value + unaugmented(sensor).by_rate.dot(self._rate(name, time))
+                self._deliveries.put(name, Reading(time, label, value))
                 continue
             for other in (other for other in seen if due and other != name):
                 value = read(np.append(state, self._state(other, time)))

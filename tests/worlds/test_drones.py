@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import fusionnet
-from fusionnet import Control, InputError, load_scenario
+from fusionnet import Control, Estimate, InputError, load_scenario
+from fusionnet.filters import KalmanFilter
+from fusionnet.filters.yaw import split_by_yaw
 from fusionnet.models.inertial import Inertial
 from fusionnet.runtime.simulator import simulate
 from fusionnet.scenario.observability import observability
@@ -14,6 +16,7 @@ from fusionnet.scenario.setup import Setup
 
 ALONE = {"network.agents": 1, "world.carriers": {"fix": [0]}}
 THREE = {"network.agents": 3, "world.carriers": {"fix": [0]}, "duration": 2}
+COARSE = {"period": 0.5, "world.rate": 20, "world.sighting_every": 2}
 LOST = [0.5] * 3 + [0.1] * 3 + [1, 1, 1.8] + [0.05] * 3 + [0.002] * 3
 
 
@@ -23,8 +26,8 @@ def flown(keys, seed=0):
     return frames
 
 
-def nees(frame):
-    estimate, truth = frame.steps[0].estimate, frame.truth[frame.steps[0].agent]
+def nees(frame, index=0):
+    estimate, truth = frame.steps[index].estimate, frame.truth[frame.steps[index].agent]
     error = estimate.space.minus(truth, estimate.mean)
     return error @ np.linalg.solve(estimate.covariance, error) / 15
 
@@ -68,7 +71,7 @@ def test_late_readings_give_the_same_result_and_integrate_no_sample_twice(monkey
 
 def test_the_claim_holds_through_a_gap_in_the_samples():
     gap = {"kind": "silence", "input": "control", "at": 4, "until": 6}
-    frames = flown(ALONE | {"duration": 7, "faults": [gap], "fusion.control_timeout": 0.02})
+    frames = flown(ALONE | {"duration": 7, "faults": [gap]})
     assert max(map(nees, frames)) < 3
 
 
@@ -117,9 +120,38 @@ def test_five_anchors_show_an_imu_everything_and_a_height_does_not():
         assert found.alone[:2] == hidden
 
 
-def test_a_team_that_does_not_know_its_yaw_is_warned():
-    notes = Setup(load_scenario("drones", set={"prior.sigma": LOST})).notes
-    assert any("yaw" in note for note in notes)
+@pytest.mark.parametrize("rule", ["split-ci", "ledger"])
+def test_two_drones_that_only_range_each_other_find_their_yaws(rule):
+    keys = {"network.agents": 2, "world.carriers": {"camera": []}, "prior.sigma": LOST}
+    frames = flown(COARSE | keys | {"duration": 10, "fusion.rule": rule})
+    assert np.mean([[nees(frame, index) for index in (0, 1)] for frame in frames]) < 2
+    assert all(step.estimate.covariance[8, 8] < 0.3**2 for step in frames[-1].steps)
+
+
+def test_a_yaw_that_is_split_anew_stays_as_unknown():
+    estimate = Estimate(np.zeros(15), np.square([*LOST[:6], 0.02, 0.02, 1.5, *LOST[9:]]))
+    estimate = KalmanFilter(Inertial()).start(estimate)
+    for _ in range(10):
+        split = split_by_yaw(estimate, 8)
+        estimate = Estimate(split.mean, split.covariance, angles=split.angles)
+    assert estimate.covariance[8, 8] == pytest.approx(1.5**2, rel=0.05)
+
+
+@pytest.mark.parametrize("rule", ["local", "ledger"])
+def test_a_velocity_sensor_on_a_long_arm_is_consistent_in_a_turn(rule):
+    flow = {"kind": "body-velocity", "sigma": 0.05, "offset": [2, -1, 0.5], "mounting": [1, 2, 3]}
+    keys = {"sensors.flow": flow, "model.mounting": [0.3, 2, -1], "fusion.rule": rule}
+    keys |= ALONE | {"duration": 6, "period": 0.2, "filter.gate": 1e6}
+    frames = flown(keys)
+    assert np.mean([nees(frame) for frame in frames]) < 2
+    path = Setup(load_scenario("drones", set=keys, seed=0)).world.flights["a0"]
+    states = path.states(np.array([6 - 1e-4, 6]))
+    turns = Rotation.from_rotvec(states[:, 6:].copy())
+    before, after = states[:, :3] + turns.apply(flow["offset"])
+    axes = turns[1] * Rotation.from_euler("xyz", flow["mounting"])
+    (read,) = (i for i in frames[-1].steps[0].inputs if getattr(i, "sensor", "") == "flow")
+    assert_allclose(read.value, axes.inv().apply((after - before) / 1e-4), atol=0.2)
+    assert np.linalg.norm((after - before) / 1e-4 - states[1, 3:6]) > 0.5
 
 
 @pytest.mark.parametrize(
