@@ -8,8 +8,8 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from fusionnet.arrays import Array, as_array
 from fusionnet.errors import InputError
@@ -25,7 +25,7 @@ LARGEST_ODDS = 1e15
 
 def best_pairing(gains: Array) -> Pairing:
     """Return the pairing with the greatest sum of gains. −∞ forbids a pair."""
-    rows, columns = linear_sum_assignment(np.maximum(gains, 0.0), maximize=True)
+    rows, columns = scipy.optimize.linear_sum_assignment(np.maximum(gains, 0.0), maximize=True)
     pairs = zip(rows.tolist(), columns.tolist(), strict=True)
     return {row: column for row, column in pairs if gains[row, column] > 0}
 
@@ -70,7 +70,7 @@ def ranked_pairings(
         costs, start = part.narrowed(), problems[part.problem][0]
         if chosen is None:
             with suppress(ValueError):  # The part may hold no pairing at all.
-                solution = linear_sum_assignment(costs)
+                solution = scipy.optimize.linear_sum_assignment(costs)
                 cost = float(costs[solution].sum()) - start
                 heapq.heappush(queue, (cost, next(order), part, solution[1].tolist()))
             continue

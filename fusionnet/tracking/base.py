@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from importlib import import_module
 from typing import ClassVar
 
 from numpy.typing import ArrayLike
@@ -55,6 +56,8 @@ class Tracker(ABC):
         if not isinstance(self.prior, Estimate):
             raise InputError(f"prior must be an Estimate, not {type(self.prior).__name__}")
         self.filter.start(self.prior)
+        # SciPy would load this slow module on first use, in a scan that may have a deadline.
+        import_module("scipy.optimize")
         as_positive(self.gate, "gate")
         as_positive(self.timeout, "timeout")
         as_number(self.birth, "birth", least=0, most=MAX_TRACKS)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from fusionnet.arrays import Array, as_number
 from fusionnet.errors import InputError
@@ -56,7 +56,9 @@ class Detector:
         """Return each estimate's probability of detection, allowing that it may be out of view."""
         variances = covariances[:, self.position, self.position].sum(axis=1) / len(self.position)
         depths = self.view.depth(means[:, self.position])
-        chances: Array = self.detection * ndtr(depths / np.sqrt(np.maximum(variances, 1e-200)))
+        chances: Array = self.detection * scipy.special.ndtr(
+            depths / np.sqrt(np.maximum(variances, 1e-200))
+        )
         return chances
 
     def locate(self, detections: Array) -> tuple[Array, Array]:

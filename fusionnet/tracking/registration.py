@@ -10,8 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.special import chdtri
+import scipy
 
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate
@@ -127,7 +126,9 @@ class Registration:
                 samples.append((H.dot(difference), H.dot(noise).dot(H.T)))
         offsets = filter(None, map(_common_offset, self._frames, self._samples))
         if (best := max(offsets, key=lambda offset: offset.distance, default=None)) is not None:
-            found = best.distance > chdtri(len(best.mean), _LOST if self.offset else _FOUND)
+            found = best.distance > scipy.special.chdtri(
+                len(best.mean), _LOST if self.offset else _FOUND
+            )
             self.offset, self.agrees = best if found else None, not found
 
     def _in_both_views(self, positions: Array) -> list[int]:
@@ -164,7 +165,7 @@ def _paired(ours: Gaussians, theirs: Gaussians, shifted: bool) -> Pairing:
     station has missed another target of a formation, it moves a whole row up by one. If the two are
     known to be `shifted`, the hits left over are paired too, or the offset would seem too small.
     """
-    gate = float(chdtri(ours.means.shape[1], _SAME_PLACE))
+    gate = float(scipy.special.chdtri(ours.means.shape[1], _SAME_PLACE))
     distances, _ = gated(ours, theirs, (), gate)
     pairing = best_pairing(gate - distances)
     if 2 * len(pairing) < min(distances.shape):
@@ -174,7 +175,7 @@ def _paired(ours: Gaussians, theirs: Gaussians, shifted: bool) -> Pairing:
     rows = [row for row in range(len(ours.means)) if row not in pairing]
     columns = sorted(set(range(len(theirs.means))) - set(pairing.values()))
     squares = ((theirs.means[columns] - ours.means[rows, None]) ** 2).sum(axis=2)
-    rest = zip(*linear_sum_assignment(squares), strict=True)
+    rest = zip(*scipy.optimize.linear_sum_assignment(squares), strict=True)
     return pairing | {rows[row]: columns[column] for row, column in rest}
 
 
@@ -191,8 +192,10 @@ def _common_offset(detector: Detector, samples: Sequence[tuple[Array, Array]]) -
     count, size = differences.shape
     median = Gaussians(np.sort(differences, axis=0)[count // 2][None], np.zeros((1, size, size)))
     distances = gated(median, Gaussians(differences, noises), (), np.inf)[0][0]
-    scatter = min(max(np.sort(distances)[count // 2] / chdtri(size, 0.5), 1.0), _MOST_SCATTER)
-    near = distances <= scatter * chdtri(size, _OUTLIER)
+    scatter = min(
+        max(np.sort(distances)[count // 2] / scipy.special.chdtri(size, 0.5), 1.0), _MOST_SCATTER
+    )
+    near = distances <= scatter * scipy.special.chdtri(size, _OUTLIER)
     if (kept := int(near.sum())) < max(FEWEST, 0.6 * count):
         return None
     scatter = max(distances[near].sum() / (kept * size), 1.0)

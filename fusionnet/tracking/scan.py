@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import gammainc
 
 from fusionnet.arrays import Array, as_array
 from fusionnet.errors import InputError
@@ -101,7 +101,7 @@ class Scan:
         chances = self._detector.chances(means, covariances)
         return Evidence(
             np.array([track.weight for track in tracks]),
-            chances * min(gammainc(size / 2, gate / 2), 1 - _LEAST_MISS),
+            chances * min(scipy.special.gammainc(size / 2, gate / 2), 1 - _LEAST_MISS),
             np.exp(np.minimum(exponents, 300.0)) * chances[:, None] / self._densities,
         )
 
