@@ -21,7 +21,7 @@ from sensor_msgs.msg import NavSatFix
 
 ORIGIN = 47.0, 8.0, 400.0
 STARTS = {"r1": [0.0, 0.0, 0.0], "r2": [0.0, 4.0, 0.0], "r3": [0.0, -4.0, 0.0]}
-TICK = 0.05
+TICK, PATIENCE = 0.05, 2.0
 
 
 def driven(pose, speed, turn_rate):
@@ -120,7 +120,11 @@ def main():
         now, due = start + tick * TICK, began + tick * TICK / options.speed
         # As a simulator does, it slows down for agents that a busy machine holds back.
         behind = now - 0.5 if tick > 20 and not options.real_time else -math.inf
-        while time.monotonic() < due or any(robot.answered < behind for robot in robots):
+        # Answers are lost while ROS is still making a connection, so it does not wait for ever.
+        patience = time.monotonic() + PATIENCE
+        while time.monotonic() < due or (
+            any(robot.answered < behind for robot in robots) and time.monotonic() < patience
+        ):
             executor.spin_once(timeout_sec=0.002)
         show(now)
         stamp = Time(nanoseconds=round(now * 1e9))
