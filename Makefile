@@ -10,9 +10,7 @@ demo: .venv/.run
 	$(BIN)/fusionnet compare ring-tracking --rules naive,ci,split-ci --duration 6 --speed 2
 
 test: .venv/.test
-	$(BIN)/python -c 'from fusionnet.kernels import warm_up; warm_up()'
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'not realtime'
-	$(BIN)/pytest -q -m realtime
+	tests/run $(BIN)/python
 
 # ROS 2 for tests/ros, which skip without it. Its wheels restart every Python beside them, so they
 # get an environment of their own, which borrows all other packages from .venv.

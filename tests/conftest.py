@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import signal
@@ -6,6 +7,8 @@ from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
+
+from fusionnet.runtime.garbage import collect_rarely
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("FUSIONNET_DATA", ROOT.parent / "shared" / "data")).resolve()
@@ -16,6 +19,13 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # The first call of a kernel compiles it, so no deadline can hold.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+collect_rarely()
+
+
+def pytest_collection_finish():
+    """Spare each later search for cycles the modules and tests, which all stay to the end."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

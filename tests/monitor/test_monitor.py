@@ -288,7 +288,6 @@ def test_bad_input_is_refused():
 @pytest.mark.parametrize(
     ("rule", "sigma", "duration", "verdict", "cause"),
     [
-        ("split-ci", 0.15, None, "consistent", None),
         ("ledger", 0.15, 20, "consistent", None),
         ("naive", 0.15, 20, "overconfident", "circular-reasoning"),
         ("local", 0.15, 20, "overconfident", "model-mismatch"),

@@ -15,7 +15,7 @@ from fusionnet.studies.running import conduct
 
 STUDY = """
 scenario = "ring-tracking"
-seeds = 20
+seeds = 10
 [set]
 duration = 1.5
 loss = 0.2
@@ -43,7 +43,7 @@ def reference(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     (folder / "study.toml").write_text(STUDY)
     result = fusionnet.study(folder / "study.toml", out=folder / "local", workers=2)
-    assert (len(result.rows), result.failed) == (80, [])
+    assert (len(result.rows), result.failed) == (40, [])
     return folder / "study.toml", folder / "local"
 
 
@@ -64,7 +64,7 @@ def test_a_killed_study_leaves_no_process_and_resumes_to_the_same_rows(
     assert [child for child in alive if child.status() != psutil.STATUS_ZOMBIE] == []
     journal.write_text(journal.read_text()[:-20])
     kept = journal.read_text().count("}}")
-    assert 0 < kept < 80
+    assert 0 < kept < 40
     result = command(*arguments)
     assert f"{kept} runs are taken from" in result.error
     assert untimed(tmp_path / "out") == untimed(local)

@@ -36,7 +36,10 @@ def choose_broker(monkeypatch, kind):
 
 def _unused_ports():
     """Yield ports from below those that the kernel hands out, so that none is taken meanwhile."""
-    for port in range(10_000 + os.getpid() % 40 * 500, 32_768):
+    # The processes of one `make test` each have a range of their own.
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    block = 32 + int(worker.removeprefix("gw")) % 12 if worker else os.getpid() % 30
+    for port in range(10_000 + 500 * block, 32_768):
         try:
             socket.create_server(("127.0.0.1", port)).close()
         except OSError:
