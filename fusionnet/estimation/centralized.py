@@ -16,9 +16,10 @@ from fusionnet.estimation.controls import ControlTimeout, HeldControl
 from fusionnet.estimation.diagnosis import Diagnosis, covering
 from fusionnet.estimation.estimator import Estimator
 from fusionnet.estimation.filter_state import FilterState, Update
+from fusionnet.estimation.in_turn import BulkListener, ReadingsInTurn
 from fusionnet.estimation.lever_arms import without_turning
 from fusionnet.estimation.parameters import with_nothing_private
-from fusionnet.estimation.sums import SummedReadings
+from fusionnet.estimation.sums import SummedReadings, can_be_summed
 from fusionnet.estimation.team import TeamEstimator
 from fusionnet.filters.kalman import KalmanFilter
 from fusionnet.records import Control, Frame, Input, Reading
@@ -49,11 +50,14 @@ class Centralized:
         }
         self._estimator = self._new_estimator(team)
         self._readings = self._new_readings()
+        self._in_turn: ReadingsInTurn | None = None
         self._estimate = self._estimator.at(team.start)
 
     def advance(self, inputs: Iterable[Taken], time: float) -> int:
         """Take inputs in any order and move on to `time`. Return how many readings went unused."""
         estimator, unused, end = self._estimator, 0, max(time, self.time)
+        if self._in_turn is not None:
+            inputs = self._in_turn.take(inputs, end + self.horizon)
         for agent, item in inputs:
             if item.time > end + self.horizon:
                 continue
@@ -76,8 +80,14 @@ class Centralized:
         """Return the present estimate of a subject, which is named as in `Frame.truth`."""
         return leading(self._estimate, self._size)
 
-    def report_to(self, listener: Listener) -> None:
-        """Tell a listener of each reading once, however often a late input has it redone."""
+    def report_to(self, listener: Listener, bulk: BulkListener | None = None) -> None:
+        """Tell a listener of each reading once, however often a late input has it redone.
+
+        `bulk` is told instead of those that a linear team's filter takes several at a time.
+        """
+        team = self._team
+        if bulk and team.kind.shared_state and len(team.members) > 2 and can_be_summed(team):
+            self._in_turn = ReadingsInTurn(self._estimator, team, bulk)
         untold: set[Update] = set()
 
         def watch(agent: str, reading: Reading, update: Update) -> Update:

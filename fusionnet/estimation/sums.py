@@ -180,11 +180,11 @@ def _all_rows(team: Team) -> Array:
 
 def is_summed(team: Team, size: int = 0) -> bool:
     """Return whether a team's readings, of a state of so many components, are summed."""
-    return max(len(team.members), size) >= _FEWEST and _can_be_summed(team)
+    return max(len(team.members), size) >= _FEWEST and can_be_summed(team)
 
 
 @lru_cache(maxsize=2)
-def _can_be_summed(team: Team) -> bool:
+def can_be_summed(team: Team) -> bool:
     """Return whether the order of readings is of no account: all is linear, white and ungated."""
     for member in team.members.values():
         local, model = member.make_filter(), member.model

@@ -23,7 +23,6 @@ from fusionnet.filters.arguments import (
 from fusionnet.filters.base import KeepsArguments
 from fusionnet.filters.gate import as_gate
 from fusionnet.fusion.intersection import Observation, split_update
-from fusionnet.fusion.operands import whitening
 from fusionnet.kernels import kalman as kernels
 from fusionnet.kernels.compiling import unchecked
 from fusionnet.models.base import Model, Sensor
@@ -31,9 +30,6 @@ from fusionnet.models.custom import resolved
 from fusionnet.models.linear import is_plain
 from fusionnet.state import sorted_angles, space_of
 from fusionnet.tracing import audited
-
-# From this many components on, the dense kernel is slower than NumPy.
-_LARGE = 40
 
 
 @cache
@@ -171,9 +167,6 @@ def correct(
     split covariance intersection. The gate takes the innovation's covariance as H P Hᵀ + R.
     """
     shape = estimate._dependent.shape
-    large = shape[0] >= _LARGE and dependent is None and H.shape == (len(innovation), shape[0])
-    if large and len(usable_values(innovation, independent)) == len(innovation):
-        return _correct_large(estimate, innovation, H, independent, gate)
     old, Pd, Pi = estimate._mean, estimate._dependent, estimate._independent
     mean, new_Pd, new_Pi = empty(shape[0]), empty(shape), empty(shape)
     noise = independent if dependent is None else independent + dependent
@@ -192,23 +185,3 @@ def correct(
             dependent, independent = dependent[block], independent[block]
         return split_update(estimate, [Observation(innovation, H, dependent, independent)])
     return updated_estimate(estimate, mean, new_Pd, new_Pi, H)
-
-
-def _correct_large(estimate: Estimate, y: Array, H: Array, R: Array, gate: float) -> Estimate:
-    """The Joseph form, with I − K H never multiplied out, so that it costs n² and not n³."""
-    cross = H.dot(estimate.covariance)
-    spread = cross.dot(H.T) + R
-    if not np.isfinite(spread).all():
-        return estimate
-    root = whitening(spread, spread.diagonal().copy())
-    if not np.square(root.dot(y)).sum() <= gate:
-        return estimate
-    K = root.dot(cross).T.dot(root)
-
-    def updated(part: Array, noise: Array | float) -> Array:
-        half = part - K.dot(H.dot(part))
-        whole: Array = half - (half.dot(H.T) - K.dot(noise)).dot(K.T)
-        return (whole + whole.T) / 2
-
-    parts = updated(estimate.dependent, 0.0), updated(estimate.independent, R)
-    return updated_estimate(estimate, estimate.mean + K.dot(y), *parts, H)

@@ -10,6 +10,8 @@ from fusionnet.kernels.matrices import ROUNDING, invert_root
 
 # A value with at least this variance is unused. Drivers say so with the largest float.
 UNUSED_VARIANCE = 1e300
+# From this many components on, the Joseph form is not multiplied out.
+_LARGE = 40
 
 
 @kernel
@@ -110,6 +112,38 @@ def add_reaches(
             dependent[i, i] += reach * (2 * math.sqrt(largest) + reach)
 
 
+@kernel
+def joseph(part: Array, gain: Array, jacobian: Array, added: Array, out: Array) -> None:
+    """Write A · part · Aᵀ + K · added, with A = I − K H, at a cost of n² and not n³.
+
+    `gain` is Kᵀ. A value that is not used must have a row of zeros in both it and H.
+    """
+    values, size = gain.shape
+    cross = np.zeros((values, size))
+    for a in range(values):
+        for j in range(size):
+            if jacobian[a, j] != 0.0:
+                for i in range(size):
+                    cross[a, i] += jacobian[a, j] * part[j, i]
+    left = np.empty(values)
+    for i in range(size):
+        for j in range(size):
+            out[i, j] = part[i, j]
+        for a in range(values):
+            for j in range(size):
+                out[i, j] -= gain[a, i] * cross[a, j]
+        for a in range(values):
+            left[a] = -added[a, i]
+            for j in range(size):
+                left[a] += out[i, j] * jacobian[a, j]
+        for a in range(values):
+            for j in range(size):
+                out[i, j] -= left[a] * gain[a, j]
+    for i in range(size):
+        for j in range(i):
+            out[i, j] = out[j, i] = 0.5 * out[i, j] + 0.5 * out[j, i]
+
+
 # What `correct` returns in place of a distance.
 NOTHING_USABLE, WRONG_SHAPE = -1.0, -2.0
 
@@ -187,17 +221,29 @@ def correct(
                 total += root[a, b] * cross[b, i]
             line[a] = total * regular[a]
         new_mean[i] = mean[i]
-        for j in range(size):
-            rest[i, j] = 1.0 if i == j else 0.0
         for b in range(values):
             total = 0.0
             if usable[b]:
                 for a in range(b, values):
                     total += line[a] * root[a, b]
                 new_mean[i] += total * innovation[b]
-                for j in range(size):
-                    rest[i, j] -= total * jacobian[b, j]
             gain[i, b] = total
+    if size >= _LARGE:
+        blocks = np.zeros((4, values, size))
+        for a in range(values):
+            for i in range(size if usable[a] else 0):
+                blocks[0, a, i], blocks[1, a, i] = gain[i, a], jacobian[a, i]
+                for b in range(values):
+                    blocks[2, a, i] += noise[a, b] * gain[i, b] if usable[b] else 0.0
+        joseph(dependent, blocks[0], blocks[1], blocks[3], new_dependent)
+        joseph(independent, blocks[0], blocks[1], blocks[2], new_independent)
+        return distance
+    for i in range(size):
+        for j in range(size):
+            rest[i, j] = 1.0 if i == j else 0.0
+        for b in range(values):
+            for j in range(size if usable[b] else 0):
+                rest[i, j] -= gain[i, b] * jacobian[b, j]
     transform(rest, dependent, new_dependent, line)
     transform(rest, independent, new_independent, line)
     transform(gain, noise, rest, line)
@@ -205,3 +251,47 @@ def correct(
         for j in range(size):
             new_independent[i, j] += rest[i, j]
     return distance
+
+
+@entry_point
+def correct_in_turn(
+    mean: Vector,
+    dependent: Matrix,
+    independent: Matrix,
+    sensors: Vector,
+    values: Vector,
+    moments: MatrixOut,
+    new_mean: VectorOut,
+    covariance: MatrixOut,
+) -> None:
+    """Update by equally long readings in turn. Each has a row of `moments`: x and P before it.
+
+    For each value of a reading z = H x + c with noise L Lᵀ, `sensors` has a row of
+    [L⁻¹ H, L⁻¹ c, L⁻¹], so that it can be used on its own.
+    """
+    size, length = len(mean), len(values) // len(moments)
+    P, gain, h = np.empty((size, size)), np.empty((1, size)), np.empty((1, size))
+    for i in range(size):
+        new_mean[i] = mean[i]
+        for j in range(size):
+            covariance[i, j] = dependent[i, j] + independent[i, j]
+    for index in range(len(values)):
+        reading, row = index // length, index * (size + 1 + length)
+        spread, innovation = 1.0, -sensors[row + size]
+        for a in range(length):
+            innovation += sensors[row + size + 1 + a] * values[reading * length + a]
+        for i in range(size):
+            h[0, i], gain[0, i] = sensors[row + i], 0.0
+            for j in range(size):
+                P[i, j] = covariance[i, j]
+                gain[0, i] += P[i, j] * sensors[row + j]
+            spread += gain[0, i] * h[0, i]
+            innovation -= h[0, i] * new_mean[i]
+        for i in range(size):
+            if index == reading * length:
+                moments[reading, i] = new_mean[i]
+                for j in range(size):
+                    moments[reading, size * (i + 1) + j] = P[i, j]
+            gain[0, i] /= spread
+            new_mean[i] += gain[0, i] * innovation
+        joseph(P, gain, h, gain, covariance)

@@ -88,7 +88,7 @@ class Reference:
 
     def _started(self, team: Team) -> Centralized:
         started = self._make(team)
-        started.report_to(self.residuals.hear)
+        started.report_to(self.residuals.hear, self.residuals.hear_all)
         return started
 
     def _jumped(self, running: Centralized, time: float) -> bool:

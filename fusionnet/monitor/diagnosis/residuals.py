@@ -47,14 +47,18 @@ class SensorValue(NamedTuple):
 
 class _Waiting:
     """Readings that can be worked out together: of one subject, and of one nonlinear sensor or of
-    linear ones of one size. Each has four `numbers` and five `arrays`, in flat lists for speed.
+    linear ones of one size. Each has four `numbers`, and as bytes its value and noise in `given`
+    and the mean and covariance that met it in `moments`.
     """
 
-    def __init__(self, sensor: Sensor, predicted: Estimate, subjects: Sequence[str]) -> None:
-        self.sensor, self.subjects, self.space = sensor, subjects, predicted.space
-        self.angles = reading_angles(sensor, predicted.mean, predicted.angles)
+    def __init__(
+        self, sensor: Sensor, mean: Array, angles: tuple[int, ...], subjects: Sequence[str]
+    ) -> None:
+        self.sensor, self.subjects, self.space = sensor, subjects, space_of(angles)
+        self.angles = reading_angles(sensor, mean, angles)
         self.numbers: list[float] = []
-        self.arrays: list[Array] = []
+        self.given: list[bytes] = []
+        self.moments: list[bytes] = []
 
 
 class _Trajectory:
@@ -115,7 +119,7 @@ class ResidualLog:
         self._means = {key: _Trajectory(space, size, period) for key, period in periods.items()}
         self._memory = team.fusion.lag + (_SLOPE_PERIODS + 3) * max(periods.values())
         self._firsts: dict[tuple[str, str], int] = {}
-        self._sources: dict[tuple[str, str, str | None], tuple[int, Array, _Waiting]] = {}
+        self._sources: dict[tuple[str, str, str | None], tuple[int, bytes, _Waiting]] = {}
         self._waiting: dict[tuple[object, ...], _Waiting] = {}
         self._readings = self._frames = 0
         count = sum(len(s.noise) for m in team.members.values() for s in m.sensors.values())
@@ -130,12 +134,29 @@ class ResidualLog:
     def hear(self, agent: str, reading: Reading, predicted: Estimate, used: bool) -> None:
         """Take a reading with the prediction of the state that it measures."""
         source = self._sources.get((agent, reading.sensor, reading.subject))
-        channel, noise, waiting = source or self._open(agent, reading, predicted)
-        noise = noise if reading.noise is None else reading.noise
+        mean = predicted._mean
+        channel, noise, waiting = source or self._open(agent, reading, mean, predicted._angles)
+        noise = noise if reading.noise is None else _as_bytes(reading.noise)
         waiting.numbers += channel, reading.time, used, self._readings
-        waiting.arrays += reading.value, noise, predicted._mean
-        waiting.arrays += predicted._dependent, predicted._independent
+        waiting.given += _as_bytes(reading.value), noise
+        waiting.moments += mean.tobytes(), predicted.covariance.tobytes()
         self._readings += 1
+
+    def hear_all(self, taken: Sequence[tuple[str, Reading]], moments: Array) -> None:
+        """Take used readings of one state without angles, by linear sensors of one size.
+
+        Each is float64, has its sensor's noise, and has a row of `moments`: the mean and covariance before it.
+        """
+        sources = self._sources
+        for number, (agent, reading) in enumerate(taken, self._readings):
+            source = sources.get((agent, reading.sensor, reading.subject))
+            channel, noise, waiting = source or self._open(
+                agent, reading, moments[0, : self._whole], ()
+            )
+            waiting.numbers += channel, reading.time, True, number
+            waiting.given += reading.value.tobytes(), noise
+        waiting.moments.append(moments.tobytes())
+        self._readings += len(taken)
 
     def observe(
         self, time: float, estimates: Mapping[str, Estimate], truth: Mapping[str, Array]
@@ -162,7 +183,7 @@ class ResidualLog:
             with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
                 pieces.append(self._rows(waiting))
                 numbers.append(np.repeat(waiting.numbers[3::4], len(waiting.sensor.noise)))
-            waiting.numbers, waiting.arrays = [], []
+            waiting.numbers, waiting.given, waiting.moments = [], [], []
         if pieces:
             rows = np.concatenate(pieces)[np.concatenate(numbers).argsort(kind="stable")]
             variance = rows[:, NOISE] + rows[:, SPREAD].clip(max=UNUSED)
@@ -186,11 +207,11 @@ class ResidualLog:
             self._filled += count
 
     def _open(
-        self, agent: str, reading: Reading, predicted: Estimate
-    ) -> tuple[int, Array, _Waiting]:
-        sensor, n = self._team.members[agent].sensors[reading.sensor], len(predicted.mean)
+        self, agent: str, reading: Reading, mean: Array, angles: tuple[int, ...]
+    ) -> tuple[int, bytes, _Waiting]:
+        sensor, n = self._team.members[agent].sensors[reading.sensor], len(mean)
         subjects = (self._subjects[agent], reading.subject or "")[: n // self._whole]
-        new, size = _Waiting(sensor, predicted, subjects), len(sensor.noise)
+        new, size = _Waiting(sensor, mean, angles, subjects), len(sensor.noise)
         likeness = subjects, size, new.angles, None if sensor.linear else id(sensor)
         first = self._firsts.setdefault((agent, reading.sensor), len(self.channels))
         if first == len(self.channels):
@@ -201,16 +222,17 @@ class ResidualLog:
             if sensor.linear:
                 lines, origin = self._lines[first : first + size], np.zeros(n)
                 lines[:, :n], lines[:, -1] = sensor.jacobian(origin), sensor.measure(origin)
-        source = first, np.asarray(sensor.noise), self._waiting.setdefault(likeness, new)
+        source = first, _as_bytes(sensor.noise), self._waiting.setdefault(likeness, new)
         self._sources[agent, reading.sensor, reading.subject] = source
         return source
 
     def _rows(self, waiting: _Waiting) -> Array:
         firsts, times, used, _ = np.array(waiting.numbers).reshape(-1, 4).T
         m, n = len(waiting.sensor.noise), len(waiting.subjects) * self._whole
-        flat = np.concatenate(waiting.arrays, axis=None, dtype=float).reshape(len(times), -1)
-        values, noises, means, parts = np.split(flat, np.cumsum([m, m * m, n]), axis=1)
-        P = (parts[:, : n * n] + parts[:, n * n :]).reshape(-1, n, n)
+        given = np.frombuffer(b"".join(waiting.given)).reshape(len(times), m + m * m)
+        moments = np.frombuffer(b"".join(waiting.moments)).reshape(len(times), n + n * n)
+        values, noises = given[:, :m], given[:, m:]
+        means, P = moments[:, :n], moments[:, n:].reshape(-1, n, n)
         channels = np.add.outer(firsts.astype(int), range(m))
         motions = zip(*(self._motion(subject, times) for subject in waiting.subjects), strict=True)
         truths, true_rates, rates = map(np.hstack, motions)
@@ -249,6 +271,10 @@ class ResidualLog:
         padded = np.full((3, len(times), self._whole), np.nan)
         padded[..., : self._size] = truths, true_rates, rates
         return padded[0], np.nan_to_num(padded[1]), np.nan_to_num(padded[2])
+
+
+def _as_bytes(values: Array) -> bytes:
+    return np.asarray(values, np.float64).tobytes()
 
 
 def _measured(waiting: _Waiting, states: Array, P: Array) -> tuple[Array, Array]:
