@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from numbers import Integral, Real
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,7 @@ Array = NDArray[np.float64]
 
 # A direction with less than this share of its components' variances has none.
 _SINGULAR = 1e-13
+_FLOAT = np.dtype(np.float64)
 
 
 def as_array(value: ArrayLike, name: str) -> Array:
@@ -29,6 +31,9 @@ def as_array(value: ArrayLike, name: str) -> Array:
 
 def as_vector(value: ArrayLike, name: str, *, missing: bool = False) -> Array:
     """Return shape (n,) from a number, list, row or column. `missing` lets NaN through."""
+    plain = type(value) is np.ndarray and value.ndim == 1 and value.dtype is _FLOAT and len(value)
+    if plain and (missing or math.isfinite(sum(cast(Array, value).tolist()))):
+        return cast(Array, value).copy()
     array = as_array(value, name)
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise InputError(f"{name} must be a vector, but has shape {array.shape}")

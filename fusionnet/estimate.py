@@ -117,7 +117,8 @@ class Estimate:
         zeros = zero_covariance(len(self._mean))
         if self._independent is zeros:
             return self
-        return trusted_estimate(self._mean, self.covariance, zeros, self._time, self._angles)
+        whole = self._dependent + self._independent
+        return trusted_estimate(self._mean, whole, zeros, self._time, self._angles)
 
     def as_independent(self) -> Estimate:
         """Return this estimate with its whole covariance in the independent part."""
@@ -216,11 +217,13 @@ def updated_estimate(
     return trusted_estimate(space.plus(before._mean, step), dependent, independent, time, angles)
 
 
-@audited
 def leading(estimate: Estimate, size: int) -> Estimate:
     """Return the marginal estimate of the first `size` components, in split form."""
-    if size == len(estimate._mean):
-        return estimate
+    return estimate if size == len(estimate._mean) else _shortened(estimate, size)
+
+
+@audited
+def _shortened(estimate: Estimate, size: int) -> Estimate:
     return trusted_estimate(
         estimate._mean[:size].copy(),
         estimate._dependent[:size, :size].copy(),

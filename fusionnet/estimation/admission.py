@@ -17,6 +17,8 @@ from fusionnet.models.variances import settle_reading, settle_variances
 from fusionnet.records import Input, Reading
 from fusionnet.team import Team
 
+_FLOAT = np.dtype(np.float64)
+
 
 def admit(team: Team, name: str, item: Input) -> Input | None:
     """Return an input of agent `name` as filters take it, or None if it is of no use.
@@ -61,7 +63,7 @@ def settled(team: Team, name: str, reading: Reading) -> Reading:
 
 
 def _is_plain(value: object, dimensions: int) -> bool:
-    return type(value) is np.ndarray and value.dtype == np.float64 and value.ndim == dimensions
+    return type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == dimensions
 
 
 def in_si_units(values: Array, scale: Array, offset: Array) -> Array:

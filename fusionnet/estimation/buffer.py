@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 from fusionnet.limits import TIME_TOLERANCE
@@ -14,6 +15,7 @@ Rank = tuple[Any, ...]
 LAST: Rank = (math.inf,)
 
 
+@lru_cache(maxsize=256)
 def tick(time: float) -> int:
     """Return the instant that a time belongs to.
 

@@ -169,7 +169,12 @@ class Estimator:
 
     def takes(self, time: float) -> bool:
         """Return whether a reading with this stamp can still be put in its place."""
-        return tick(time) >= self._first_open and self._buffer.reaches(time)
+        return tick(time) >= self.first_instant
+
+    @property
+    def first_instant(self) -> int:
+        """The `tick` of the earliest stamp that it `takes`."""
+        return max(self._first_open, tick(self._buffer.earliest))
 
     def steer(self, agent: str, control: HeldControl, rank: Rank = LAST) -> None:
         """Use an agent's control from its stamp on."""

@@ -1,10 +1,11 @@
 """The extended Kalman filter on the states of several robots, one after the other."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate, zero_covariance
@@ -38,7 +39,10 @@ class JointModel:
 
     def places(self, *robots: int) -> list[int]:
         """Return the components of these robots."""
-        return [robot * self.size + offset for robot in robots for offset in range(self.size)]
+        places: list[int] = []
+        for robot in robots:
+            places += range(robot * self.size, (robot + 1) * self.size)
+        return places
 
     def step(self, state: Array, dt: float, control: Any = None) -> Array:
         if not self._plain:
@@ -118,23 +122,36 @@ class PartialSensor:
         self.noise, self.dependent_share = sensor.noise, sensor.dependent_share
         self.angles, self.linear = sensor.angles, sensor.linear
         self.whole, self.places, self._size = sensor, places, size
+        self._indices, self._columns = _selection(tuple(places))
 
     def measure(self, state: Array) -> Array:
-        return self.whole.measure(state.take(self.places, -1))
+        return self.whole.measure(state.take(self._indices, -1))
 
     def jacobian(self, state: Array) -> Array:
         H = np.zeros((len(self.noise), self._size))
-        H[:, self.places] = self.whole.jacobian(state.take(self.places))
+        H[:, self._columns] = self.whole.jacobian(state.take(self._indices))
         return H
+
+
+@lru_cache(maxsize=1024)
+def _selection(places: tuple[int, ...]) -> tuple[NDArray[np.intp], NDArray[np.intp] | slice]:
+    """Return places as an array, and as the quickest index, which is a slice if they run on."""
+    indices = np.array(places, np.intp)
+    run = places and places == tuple(range(places[0], places[-1] + 1))
+    return indices, slice(places[0], places[-1] + 1) if run else indices
 
 
 @audited
 def marginal(estimate: Estimate, places: list[int]) -> Estimate:
     """Return the estimate of the components at `places`, all dependent."""
-    covariance = estimate.covariance.take(places, 0).take(places, 1)
-    angles = selected_angles(estimate.angles, places)
+    indices, index = _selection(tuple(places))
+    if type(index) is slice:
+        covariance = estimate._dependent[index, index] + estimate._independent[index, index]
+    else:
+        covariance = estimate.covariance.take(indices, 0).take(indices, 1)
+    angles = estimate._angles and selected_angles(estimate._angles, places)
     zeros = zero_covariance(len(places))
-    return trusted_estimate(estimate.mean.take(places), covariance, zeros, estimate.time, angles)
+    return trusted_estimate(estimate._mean.take(indices), covariance, zeros, estimate._time, angles)
 
 
 def diagonal_blocks(blocks: Sequence[Array]) -> Array:

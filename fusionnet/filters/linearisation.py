@@ -90,7 +90,7 @@ def first_order(
 ) -> LinearisedSensor | None:
     """Return the extended filter's linear sensor for a reading's usable values, if it has any."""
     fit = fit_of(sensor, value, noise, estimate)
-    return None if fit is None else fit.line(estimate.mean)
+    return None if fit is None else fit.line(estimate._mean)
 
 
 def fit_of(
@@ -129,7 +129,8 @@ class ReadingFit(NamedTuple):
         return self._minus(self.values, self._measure(state))
 
     def jacobian(self, state: Array) -> Array:
-        return np.atleast_2d(self.sensor.jacobian(state))[self.used]
+        H = self.sensor.jacobian(state)
+        return (H if type(H) is np.ndarray and H.ndim == 2 else np.atleast_2d(H))[self.used]
 
     def is_straight(self, line: LinearisedSensor, covariance: Array) -> bool:
         """Return whether `error` about the mean is within the noise."""

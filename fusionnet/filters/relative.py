@@ -16,7 +16,8 @@ from fusionnet.filters.invariant import Poses, relative_to_first
 from fusionnet.filters.joint import diagonal_blocks
 from fusionnet.filters.linearisation import LinearisedSensor, first_order, linearise
 from fusionnet.fusion.intersection import Observation
-from fusionnet.kernels.matrices import squared_distance
+from fusionnet.kernels.compiling import unchecked
+from fusionnet.kernels.matrices import side_by_side, squared_distance
 from fusionnet.models.base import Sensor
 from fusionnet.state import joined_angles
 
@@ -41,11 +42,14 @@ class PairReading(NamedTuple):
 
 def pair_estimate(own: Estimate, other: Estimate) -> Estimate:
     """Return two robots' states, the own one first, as if their errors were independent."""
-    mean = np.concatenate([own.mean, other.mean])
-    covariance = diagonal_blocks([own.covariance, other.covariance])
-    parts = ((each.angles, len(each.mean)) for each in (own, other))
-    angles = joined_angles(parts) if own.rotations else ()
-    return trusted_estimate(mean, covariance, zero_covariance(len(mean)), own.time, angles)
+    size = len(own._mean) + len(other._mean)
+    mean, covariance = np.empty(size), np.empty((size, size))
+    mine, theirs = (own._dependent, own._independent), (other._dependent, other._independent)
+    unchecked(side_by_side)(own._mean, *mine, other._mean, *theirs, mean, covariance)
+    angles: tuple[int, ...] = ()
+    if own._angles and own.rotations:
+        angles = joined_angles((each.angles, len(each.mean)) for each in (own, other))
+    return trusted_estimate(mean, covariance, zero_covariance(size), own._time, angles)
 
 
 def linearise_together(
@@ -150,9 +154,11 @@ def observation(
     H = together.H
     size = H.shape[1] - len(other.mean)
     shares = [line.dependent_share * biases for line in lines]
-    white = diagonal_blocks([(1 - s) * line.noise for s, line in zip(shares, lines, strict=True)])
-    dependent = _through(H[:, size:], other.dependent)
-    independent = _through(H[:, size:], other.independent) + white
+    pairs, theirs = zip(shares, lines, strict=True), H[:, size:]
+    white = diagonal_blocks([(1 - s) * line.noise if s else line.noise for s, line in pairs])
+    dependent, independent = _through(theirs, other._dependent), white
+    if other._independent is not zero_covariance(len(other._mean)):
+        independent = _through(theirs, other._independent) + white
     if any(shares):
         # The biases of k sightings may be one and the same, so k times their blocks bound them.
         bias = diagonal_blocks([s * line.noise for s, line in zip(shares, lines, strict=True)])

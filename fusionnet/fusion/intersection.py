@@ -88,8 +88,8 @@ def split_update(
         if (H.shape, dependent.shape, independent.shape) != ((rows, size), *[(rows, rows)] * 2):
             raise InputError(f"an observation of {rows} values has matrices of other shapes")
         sizes.append(rows)
-        parts += (np.ascontiguousarray(a, np.float64) for a in (innovation, dependent, independent))
-    stacked = np.concatenate([H for _, H, _, _ in observations])
+        parts += [np.ascontiguousarray(a, np.float64) for a in (innovation, dependent, independent)]
+    stacked = np.concatenate([each[1] for each in observations])
     return _intersect(estimate, sizes, parts, stacked, AS_SPLIT, minimises_trace(criterion))
 
 
@@ -97,22 +97,23 @@ def _fuse(
     estimates: tuple[Estimate, ...], H: ArrayLike | None, treatment: int, trace: bool
 ) -> Estimate:
     first = estimates[0]
-    observation = _WHOLE_STATE if H is None else _checked_observation(estimates, H)
-    if H is None:
-        check_alike(estimates)
-        if first._angles and first.rotations:
-            tangent = TangentSpace(estimates)
-            return tangent.state(_fuse(tangent.steps, None, treatment, trace))
-    else:
-        estimates = first, _innovation(first, estimates[1], observation)
-    sizes: list[int] = []
+    if H is not None:
+        observation = _checked_observation(estimates, H)
+        other = _innovation(first, estimates[1], observation)
+        both = [part for e in (first, other) for part in (e._mean, e._dependent, e._independent)]
+        sizes = [len(first._mean), len(other._mean)]
+        return _intersect(first, sizes, both, observation, treatment, trace)
+    check_alike(estimates)
     parts: list[Array] = []
     for estimate in estimates:
-        sizes.append(len(estimate._mean))
         parts += (estimate._mean, estimate._dependent, estimate._independent)
-    if H is None and first._angles:
+    if first._angles:
+        if first.rotations:
+            tangent = TangentSpace(estimates)
+            return tangent.state(_fuse(tangent.steps, None, treatment, trace))
         parts[::3] = aligned_means(estimates)
-    return _intersect(first, sizes, parts, observation, treatment, trace)
+    sizes = [len(first._mean)] * len(estimates)
+    return _intersect(first, sizes, parts, _WHOLE_STATE, treatment, trace)
 
 
 def _innovation(first: Estimate, other: Estimate, H: Array) -> Estimate:

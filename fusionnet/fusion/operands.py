@@ -37,9 +37,13 @@ def check_instant(estimates: Sequence[Estimate]) -> None:
 
 def check_alike(estimates: Sequence[Estimate]) -> None:
     """Refuse anything but estimates of one state at one instant."""
-    check_instant(estimates)
-    size, angles = len(estimates[0]._mean), estimates[0]._angles
-    for estimate in estimates:
+    first = estimates[0]
+    if type(first) is not Estimate:
+        check_instant(estimates)
+    size, time, angles = len(first._mean), first._time, first._angles
+    for estimate in estimates[1:]:
+        if type(estimate) is not Estimate or estimate._time != time:
+            check_instant((first, estimate))
         if len(estimate._mean) != size:
             raise InputError(
                 f"the estimates differ in size, with {size} and {len(estimate.mean)} components"

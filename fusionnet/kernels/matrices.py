@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fusionnet.arrays import Array
-from fusionnet.kernels.compiling import Matrix, MatrixOut, Vector, entry_point, kernel
+from fusionnet.kernels.compiling import Matrix, MatrixOut, Vector, VectorOut, entry_point, kernel
 
 # A variance below this share of the terms that it was computed from is rounding error.
 ROUNDING = 4e-15
@@ -106,3 +106,20 @@ def squared_distance(difference: Vector, a: Matrix, b: Matrix, c: Matrix, d: Mat
             total += root[i, j] * difference[j]
         distance += 0.25 * total * total
     return distance if distance == distance else math.inf
+
+
+@entry_point
+def side_by_side(
+    x: Vector, A: Matrix, B: Matrix, y: Vector, C: Matrix, D: Matrix, mean: VectorOut, P: MatrixOut
+) -> None:
+    """Write x and y one after the other, and the block-diagonal matrix of A + B and C + D."""
+    first = len(x)
+    for i in range(len(mean)):
+        mean[i] = x[i] if i < first else y[i - first]
+        for j in range(len(mean)):
+            if i < first and j < first:
+                P[i, j] = A[i, j] + B[i, j]
+            elif i >= first and j >= first:
+                P[i, j] = C[i - first, j - first] + D[i - first, j - first]
+            else:
+                P[i, j] = 0.0

@@ -35,9 +35,13 @@ class Frontier(NamedTuple):
             raise InputError("the message has no frontier")
         if len(newest) > MAX_FRONTIER or not 0 <= floor <= stamp <= LAST_STAMP:
             raise InputError("the message's frontier is too large, or ahead of its stamp")
-        for origin, theirs in newest.items():
-            if type(theirs) is not int or theirs > stamp or len(origin) > _LONGEST_ORIGIN:
-                raise InputError("the message's frontier is malformed")
+        stamps = newest.values()
+        if newest and not (
+            set(map(type, stamps)) == {int}
+            and max(stamps) <= stamp
+            and max(map(len, newest)) <= _LONGEST_ORIGIN
+        ):
+            raise InputError("the message's frontier is malformed")
         return record(cls, (newest, floor))
 
     def written(self) -> dict[str, Any]:

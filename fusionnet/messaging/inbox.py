@@ -24,4 +24,4 @@ class Inbox:
     def take(self) -> list[Message]:
         """Empty the inbox, in order of the senders' names rather than of arrival."""
         newest, self._newest = self._newest, {}
-        return [newest[sender] for sender in sorted(newest)]
+        return list(map(newest.__getitem__, sorted(newest)))

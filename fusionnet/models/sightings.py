@@ -190,15 +190,23 @@ class PositionSighting(Sighting):
         else:
             self._sensor = _Point(self, 0, axes, offset, "offset")
             self.linear = not np.any(offset) and not np.any(subject_offset)
+        self._matrix: Array | None = None
+        if self.linear:
+            self._matrix = read_only(self.jacobian(np.zeros(2 * len(names))))
 
     def measure(self, state: Array) -> Array:
         self._check(state)
+        if self._matrix is not None:
+            reading: Array = state.dot(self._matrix.T)
+            return reading
         if self.frame == "world":
             return self._marker.place(state) - self._sensor.place(state)
         return self._mounting.relative(state.dot(self._pose.T), self._marker.place(state))
 
     def jacobian(self, state: Array) -> Array:
         marker = self._marker
+        if self._matrix is not None:
+            return self._matrix
         if self.frame == "world":
             return marker.jacobian(state) - self._sensor.jacobian(state)
         pose = self._pose.dot(state)

@@ -36,14 +36,14 @@ class Batch:
         `floor` is the row of the centralized estimate that it is held against, or −1.
         """
         known = self._unknown if truth is None else truth
-        if len(known) != self._size or len(estimate.mean) != self._size:
+        if len(known) != self._size or len(estimate._mean) != self._size:
             raise InputError(
                 f"at time {time} an estimate has {len(estimate.mean)} components and its truth "
                 f"{len(known)}, but the model has {self._size}"
             )
         row = len(self._numbers) // 3
         self._numbers += channel, floor, time
-        self._arrays += estimate.mean, known, estimate.dependent, estimate.independent
+        self._arrays += estimate._mean, known, estimate._dependent, estimate._independent
         return row
 
     def take(self) -> tuple[Integers, Integers, Array, Array, Array, Array]:

@@ -141,13 +141,16 @@ class CovarianceBound:
         """Look for signs of steps that were taken, but that the monitor was not shown."""
         latest, missed = self._latest, False
         for step in frame.steps:
-            life, time = latest.get(step.agent, _NEVER)
-            missed |= (
-                life == step.incarnation and step.time - time > 1.5 * self._periods[step.agent]
-            )
-            latest[step.agent] = step.incarnation, step.time
-        fused = (source for step in frame.steps for source in step.fused)
-        if missed or any(time > latest.get(sender, _NEVER)[1] + 1e-3 for sender, time in fused):
+            agent, life, now = step[:3]
+            before, then = latest.get(agent, _NEVER)
+            if life == before and now - then > 1.5 * self._periods[agent]:
+                missed = True
+            latest[agent] = life, now
+        for step in frame.steps:
+            for sender, time in step.fused:
+                if time > latest.get(sender, _NEVER)[1] + 1e-3:
+                    missed = True
+        if missed:
             self.suspend(frame.time, "the monitor has missed some steps")
 
 

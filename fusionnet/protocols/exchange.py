@@ -11,7 +11,7 @@ from fusionnet.estimation.private import private_formula
 from fusionnet.messaging.checks import checked_estimate
 from fusionnet.messaging.inbox import Inbox
 from fusionnet.protocols.base import Outcome, Outgoing
-from fusionnet.records import Input, Message
+from fusionnet.records import Input, Message, record
 
 # Takes the agent's own estimate, then those received, all for one time.
 Formula = Callable[..., Estimate]
@@ -66,10 +66,10 @@ class Exchange:
 
     def current(self, time: float) -> Estimate:
         """Return the estimate that `publish` would send."""
-        return leading(self._estimator.estimate(time), len(self._prior.mean))
+        return leading(self._estimator.estimate(time), len(self._prior._mean))
 
     def publish(self, time: float) -> Sequence[Outgoing]:
-        return (Outgoing({"estimate": self.current(time)}),)
+        return (record(Outgoing, ({"estimate": self.current(time)}, None)),)
 
     def fuse(self, time: float) -> Outcome:
         estimator, messages = self._estimator, self._inbox.take()

@@ -12,7 +12,7 @@ from fusionnet.records import Frame, Message
 from fusionnet.runtime.statistics import Observer, RunStatistics
 from fusionnet.runtime.supervisor import Supervisor
 from fusionnet.scenario.setup import Setup
-from fusionnet.transport.wire import WireError, encode, layout_of
+from fusionnet.transport.wire import WireError, encoded_size, layout_of
 from fusionnet.worlds.noise import Noise
 
 # Is told of each message that reaches a running agent, of that agent's name, and how often the
@@ -83,12 +83,15 @@ class _Network:
         for message in messages:
             receivers = links.receivers(message)
             try:
-                size += len(encode(message, self._layout)) * len(receivers)
+                size += encoded_size(message, self._layout) * len(receivers)
             except WireError as error:
                 self._swarm[message.sender].count(f"unsent: {error.reason}")
                 continue
             copies += len(receivers)
             for receiver in receivers:
+                if links.perfect:
+                    self._due.append((message, receiver, fusions))
+                    continue
                 for arrival in links.arrivals(message, receiver):
                     if arrival <= time:
                         self._due.append((message, receiver, fusions))

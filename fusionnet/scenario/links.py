@@ -41,6 +41,8 @@ class Links:
                 self._crashes.setdefault(fault.agent, []).append(fault)
         self._positions: dict[str, list[float]] = {}
         self.radius: float | None = team.graph.graph.get("radius")
+        # Whether every message arrives once, and at once.
+        self.perfect = not (self._links or self._cuts) and self.radius is None
 
     def receivers(self, message: Message) -> tuple[str, ...]:
         """Return the neighbours to whom a message goes."""

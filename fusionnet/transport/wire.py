@@ -91,15 +91,15 @@ def _angles(marks: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _pack_estimate(estimate: Estimate) -> bytes:
-    mean, independent = estimate.mean, estimate.independent
-    angles = estimate.angles and _marks(estimate.angles)
+    mean, independent = estimate._mean, estimate._independent
+    angles = estimate._angles and _marks(estimate._angles)
     size = len(mean)
     upper = _upper(size)
     split = independent is not zero_covariance(size)
     return (
-        _ESTIMATE_HEAD.pack(size, 1 + split, len(angles), estimate.time)
+        _ESTIMATE_HEAD.pack(size, 1 + split, len(angles), estimate._time)
         + mean.tobytes()
-        + estimate.dependent.take(upper).tobytes()
+        + estimate._dependent.take(upper).tobytes()
         + (independent.take(upper).tobytes() if split else b"")
         + (struct.pack(f"<{len(angles)}H", *angles) if angles else b"")
     )
@@ -153,11 +153,27 @@ def _lift(code: int, data: bytes) -> object:
     return np.frombuffer(data, _FLOAT, offset=4 + 4 * data[0]).reshape(shape).copy()
 
 
+@lru_cache(maxsize=32)
+def _blank(size: int, split: bool, angles: tuple[int, ...]) -> msgpack.ExtType:
+    """Return an extension as long as that of any such estimate."""
+    zeros = zero_covariance(size)
+    like = trusted_estimate(np.zeros(size), zeros, zeros.copy() if split else zeros, 0.0, angles)
+    return msgpack.ExtType(validation.ESTIMATE, _pack_estimate(like))
+
+
+def _lower_blank(value: object) -> object:
+    if type(value) is not Estimate:
+        return _lower(value)
+    size = len(value._mean)
+    return _blank(size, value._independent is not zero_covariance(size), value._angles)
+
+
 class _PerThread(threading.local):
     """A packer is dear to make, and its buffer cannot be shared."""
 
     def __init__(self) -> None:
         self.pack = msgpack.Packer(default=_lower).pack
+        self.pack_blank = msgpack.Packer(default=_lower_blank).pack
 
 
 _packer = _PerThread()
@@ -194,6 +210,14 @@ def encode(message: Message, layout: int) -> bytes:
     if len(data) > MAX_MESSAGE_BYTES:
         raise WireError(*_TOO_LONG)
     return data
+
+
+def encoded_size(message: Message, layout: int) -> int:
+    """Return `len(encode(message, layout))`, without writing out the numbers of estimates."""
+    size = len(_packer.pack_blank((VERSION, layout, *message)))
+    if size > MAX_MESSAGE_BYTES:
+        raise WireError(*_TOO_LONG)
+    return size
 
 
 def decode(data: bytes, layout: int) -> Message:

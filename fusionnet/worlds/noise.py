@@ -10,6 +10,9 @@ from fusionnet.arrays import Array, square_root
 # Takes a matrix S, shape (m, k), and returns a fresh draw from N(0, S Sᵀ), shape (m,).
 Noise = Callable[[Array], Array]
 
+# Numbers are drawn in blocks, which gives the same ones as drawing them one by one.
+_DRAWN_AHEAD = 48
+
 
 def noise_root(covariance: Array) -> Array:
     """Return the S with S Sᵀ = covariance through which a world draws. A seed's world rests on it.
@@ -39,9 +42,15 @@ def generator(seed: int, stream: str) -> np.random.Generator:
 def seeded_noise(seed: int, stream: str) -> Noise:
     """Return the noise of one named stream."""
     normal = generator(seed, stream).standard_normal
+    ahead = np.empty(0)
 
     def draw(root: Array) -> Array:
-        sample: Array = root.dot(normal(root.shape[1]))
+        nonlocal ahead
+        count = root.shape[1]
+        if len(ahead) < count:
+            ahead = np.concatenate([ahead, normal(count + _DRAWN_AHEAD)])
+        sample: Array = root.dot(ahead[:count])
+        ahead = ahead[count:]
         return sample
 
     return draw

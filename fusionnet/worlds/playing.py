@@ -36,7 +36,8 @@ def _moved(model: Model, state: Array, dt: float, control: Array | None, error: 
 
 @audited
 def _measured(sensor: Sensor, state: Array, error: Array) -> Array:
-    return space_of(sensor.angles).plus(sensor.measure(state), error)
+    value = sensor.measure(state)
+    return space_of(sensor.angles).plus(value, error) if sensor.angles else value + error
 
 
 class SimulatedMotion:

@@ -44,7 +44,7 @@ from fusionnet.protocols.localization.body import (
 )
 from fusionnet.protocols.localization.fixes import LatestFixes
 from fusionnet.protocols.split_ci import SplitCI
-from fusionnet.records import Input, Message, Reading
+from fusionnet.records import Input, Message, Reading, record
 from fusionnet.team import Team
 
 # A robot's own readings come before the sightings of their instant.
@@ -91,6 +91,8 @@ class Pairwise:
     def __init__(self, context: Context) -> None:
         settings = context.team.fusion
         self._context = context
+        self._size = len(context.shared.prior.mean)
+        self._sensors: dict[tuple[str, str, str], tuple[PartialSensor, SourceId]] = {}
         self._rules = settings.bookkeeping if self._independence == "as split" else (1,)
         self._estimator = _robot_estimator(
             context, _memory(context.team, context.name), self._estimator_class
@@ -172,7 +174,8 @@ class Pairwise:
         replies, fused = self._notices(owed, asks=False), list(self._fused.values())
         self._owed, self._fused = {}, {}
         estimate = estimator.estimate(time)
-        for key in [i for i, one in self._instants.items() if not estimator.takes(one.time)]:
+        first = estimator.first_instant
+        for key in [key for key in self._instants if key < first]:
             self._close(self._instants.pop(key))
         return Outcome(estimate, fused, replies)
 
@@ -230,7 +233,8 @@ class Pairwise:
         before, health = local.estimate(state.belief), state.health
         estimate, (frontier, fresh) = self._trusted(before).at(time), state.pedigree or self._first
         mine = SharedEstimate(estimate, frontier, fresh)
-        instant.shared = mine._replace(estimate=leading(estimate, len(context.shared.prior.mean)))
+        public = leading(estimate, self._size)
+        instant.shared = mine if public is estimate else SharedEstimate(public, frontier, fresh)
         heard = {name: instant.heard[name].shared for name in sorted(instant.heard)}
         if heard:
             estimates = {context.name: mine, **heard}
@@ -252,30 +256,35 @@ class Pairwise:
         if not is_sound(estimate, before):
             context.counts["results not finite"] += 1
             estimate = before.as_dependent()
+        belief = state.belief
         if local.gaussian or estimate.mean is not before.mean:
-            estimate = estimate.as_dependent() if 2 in self._rules else estimate
-            state = state._replace(belief=local.absorb(state.belief, estimate))
-        return state._replace(health=health, pedigree=(frontier, stamp(time, later=1)))
+            belief = local.absorb(belief, estimate.as_dependent() if 2 in self._rules else estimate)
+        pedigree = frontier, stamp(time, later=1)
+        return record(FilterState, (belief, *state[1:3], health, state.gated, pedigree))
 
     def _sightings(
         self, instant: InstantSightings, partner: str
     ) -> list[tuple[PairReading, SourceId]]:
-        context, name = self._context, self._context.name
-        size, whole = len(context.shared.prior.mean), len(context.prior.mean)
-        mine, theirs = list(range(size)), list(range(whole, whole + size))
+        name, sightings = self._context.name, []
         made, heard = instant.made.get(partner, ()), instant.heard[partner].sightings
-        ways = (
-            (name, partner, made, context.shared.sensors, mine + theirs),
-            (partner, name, heard, context.team.members[partner].sensors, theirs + mine),
-        )
-        return [
-            (
-                PairReading(PartialSensor(sensors[label], places, whole + size), value, noise),
-                SourceId(observer, label, subject),
-            )
-            for observer, subject, readings, sensors, places in ways
-            for _, label, value, noise, _ in readings
-        ]
+        for observer, subject, readings in (name, partner, made), (partner, name, heard):
+            for _, label, value, noise, _ in readings:
+                key = observer, label, subject
+                sensor, source = self._sensors.get(key) or self._sensor_of_pair(*key)
+                sightings.append((PairReading(sensor, value, noise), source))
+        return sightings
+
+    def _sensor_of_pair(
+        self, observer: str, label: str, subject: str
+    ) -> tuple[PartialSensor, SourceId]:
+        """Return, and keep, a sensor as one of this robot's whole state and then a partner's."""
+        context, size = self._context, self._size
+        whole, own = len(context.prior.mean), observer == context.name
+        mine, theirs = list(range(size)), list(range(whole, whole + size))
+        sensor = (context.shared if own else context.team.members[observer]).sensors[label]
+        seen = PartialSensor(sensor, mine + theirs if own else theirs + mine, whole + size)
+        found = self._sensors[observer, label, subject] = seen, SourceId(observer, label, subject)
+        return found
 
     def _trusted(self, estimate: Estimate) -> Estimate:
         if self._independence == "as split":
