@@ -167,7 +167,9 @@ def _search(value: Any, path: Path, found: list[tuple[Path, Array, bool]]) -> No
 
 def _vectors(result: Any) -> list[Array]:
     if isinstance(result, Estimate):
-        return [result.mean]
+        return [result._mean]
+    if type(result) is np.ndarray and result.ndim == 1 and result.size and result.dtype == float:
+        return [result]
     found: list[tuple[Path, Array, bool]] = []
     _search((result,), (), found)
     return [vector for _, vector, _ in found]
@@ -180,7 +182,7 @@ def _replaced(container: Any, path: Path, vector: Array) -> Any:
     if len(path) > 1:
         new = _replaced(old, path[1:], vector)
     elif isinstance(old, Estimate):
-        new = trusted_estimate(vector, old.dependent, old.independent, old.time, old.angles)
+        new = trusted_estimate(vector, old._dependent, old._independent, old._time, old._angles)
     else:
         new = vector
     if not isinstance(container, tuple):

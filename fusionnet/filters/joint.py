@@ -142,6 +142,10 @@ def _selection(places: tuple[int, ...]) -> tuple[NDArray[np.intp], NDArray[np.in
 
 
 @audited
+def _picked(mean: Array, indices: NDArray[np.intp]) -> Array:
+    return mean.take(indices)
+
+
 def marginal(estimate: Estimate, places: list[int]) -> Estimate:
     """Return the estimate of the components at `places`, all dependent."""
     indices, index = _selection(tuple(places))
@@ -151,7 +155,9 @@ def marginal(estimate: Estimate, places: list[int]) -> Estimate:
         covariance = estimate.covariance.take(indices, 0).take(indices, 1)
     angles = estimate._angles and selected_angles(estimate._angles, places)
     zeros = zero_covariance(len(places))
-    return trusted_estimate(estimate._mean.take(indices), covariance, zeros, estimate._time, angles)
+    return trusted_estimate(
+        _picked(estimate._mean, indices), covariance, zeros, estimate._time, angles
+    )
 
 
 def diagonal_blocks(blocks: Sequence[Array]) -> Array:
