@@ -79,7 +79,8 @@ class Loadings:
             span = np.linalg.qr(self._stacked(sources.values())[:, 1 : self._turned].T)[0]
             old = old.dot(span)
         elif len(rows) < self._used - 1:
-            old, recent = np.linalg.qr(rows[:, 1 : self._used].T, mode="r").T, rows[:, :0]
+            old = np.transpose(np.linalg.qr(rows[:, 1 : self._used].T, mode="r"))
+            recent = rows[:, :0]
         self._used = self._turned = 1 + old.shape[1] + recent.shape[1]
         self.width = self._used + max(len(rows) // 2, columns, _SPARE_COLUMNS)
         if len(rows) * self.width > MAX_NUMBERS:

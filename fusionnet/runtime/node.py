@@ -3,7 +3,7 @@
 import asyncio
 import math
 import struct
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from fusionnet.limits import TIME_TOLERANCE
@@ -30,6 +30,9 @@ class Node:
     Good messages go to `deliver`, and heartbeats to `beat`. Everything else goes to `trouble`.
     Promises are the null messages of Chandy and Misra: they tell a neighbour when it has all
     that there is for a step, also under rules that have nothing to say in it.
+
+    If `read_next` is set, waiting calls that for a neighbour's next frame, in place of giving way
+    to the event loop.
     """
 
     def __init__(
@@ -45,6 +48,7 @@ class Node:
         self.trouble = trouble
         self.promises = dict.fromkeys(team.graph.pred[name], -math.inf)
         self.received = 0
+        self.read_next: Callable[[str], None] | None = None
         self._hearers = team.graph.succ[name]
         self._layout = layout
         self.transport = transport
@@ -56,9 +60,7 @@ class Node:
 
     def receive(self, sender: str, data: bytes) -> None:
         if len(data) == _PROMISE.size and data[0] == _FLOAT64:
-            self.promises[sender] = time = _PROMISE.unpack(data)[1]
-            if time >= self._needed:
-                self._stop_waiting_for(sender)
+            self._note_promise(sender, data)
             return
         try:
             tree = unpack(data, strict=True)
@@ -79,8 +81,8 @@ class Node:
     def gone(self, sender: str) -> None:
         self.promises[sender] = -math.inf
 
-    def send(self, messages: Iterable[Message]) -> tuple[int, int]:
-        """Return the copies sent, one to each receiver, and their bytes."""
+    def send(self, messages: Iterable[Message], prefix: bytes = b"") -> tuple[int, int]:
+        """Return the copies sent, one to each receiver, and their bytes without the `prefix`."""
         copies = size = 0
         for message in messages:
             recipient = message.recipient
@@ -91,7 +93,7 @@ class Node:
                 self.trouble(f"unsent: {error.reason}", f"a message is not sent: {error}")
                 continue
             if receivers:
-                self.transport.send(data, recipient)
+                self.transport.send(prefix + data, recipient)
                 copies, size = copies + receivers, size + receivers * len(data)
         return copies, size
 
@@ -116,12 +118,45 @@ class Node:
 
     async def _wait(self, awaited: set[str], needed: float) -> None:
         self._awaited = awaited
-        if awaited:
-            self._needed = needed
+        if not awaited:
+            return
+        self._needed = needed
+        if self.read_next is None:
             self._complete.clear()
             await self._complete.wait()
+        else:
+            for sender in tuple(awaited):
+                while sender in awaited:
+                    self.read_next(sender)
 
-    def _stop_waiting_for(self, sender: str) -> None:
-        self._awaited.discard(sender)
-        if not self._awaited:
-            self._complete.set()
+    def _note_promise(self, sender: str, data: bytes) -> None:
+        self.promises[sender] = time = _PROMISE.unpack_from(data)[1]
+        if time >= self._needed:
+            self._awaited.discard(sender)
+            if not self._awaited and self.read_next is None:
+                self._complete.set()
+
+
+class SwarmNode(Node):
+    """A node whose neighbours all run this code, so that a promise can share a message's frame.
+
+    Such a frame is the promise and then the message. The promise counts after the message.
+    """
+
+    def receive(self, sender: str, data: bytes) -> None:
+        if len(data) > _PROMISE.size and data[0] == _FLOAT64:
+            super().receive(sender, data[_PROMISE.size :])
+            self._note_promise(sender, data)
+        else:
+            super().receive(sender, data)
+
+    def send_and_promise(self, messages: Sequence[Message], time: float) -> tuple[int, int]:
+        """Do `send` and then `promise`, in one frame if there is one message for all."""
+        if len(messages) == 1 and messages[0].recipient is None:
+            traffic = self.send(messages, promise_frame(time))
+            if traffic[0]:
+                return traffic
+        else:
+            traffic = self.send(messages)
+        self.promise(time)
+        return traffic

@@ -94,6 +94,10 @@ class Subscriber:
             self._events.close(0)
         self._socket.close()
 
+    def read_next(self) -> None:
+        """Hold up the thread until a frame comes, and hand it on."""
+        self._listener.receive(self._sender, self._socket.recv().partition(b"\0")[2])
+
     def _wake(self) -> None:
         if self._next_turn is None:
             self._read()

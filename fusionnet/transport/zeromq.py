@@ -125,6 +125,13 @@ class ZeroMQ:
         if self._publisher is not None:
             self._publisher.socket.send((recipient or "").encode() + b"\0" + data)
 
+    def read_next(self, sender: str) -> None:
+        """Hold up the thread until a frame comes over a steady link, and hand it on.
+
+        From then on the event loop may miss that link's frames, so all are to be read this way.
+        """
+        self._subscribers[sender][0].read_next()
+
     async def aclose(self) -> None:
         for task in self._tasks:
             task.cancel()

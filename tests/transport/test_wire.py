@@ -12,7 +12,7 @@ from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.limits import MAX_MESSAGE_BYTES
 from fusionnet.records import Control, Message, Reading, Step
 from fusionnet.transport.steps import step_from
-from fusionnet.transport.wire import WireError, decode, encode, pack, unpack
+from fusionnet.transport.wire import WireError, decode, encode, encoded_size, pack, unpack
 
 LAYOUT = 0xC0FFEE
 ESTIMATE = Estimate([1, 2, 3], [[4, 1, 0], [1, 3, 1], [0, 1, 2]], [1, 0, 5], time=1.5, angles=[2])
@@ -32,6 +32,13 @@ def test_a_message_comes_back_as_it_went():
     message = decode(encode(Message("é", 7, 3, 1.5, body, "b"), LAYOUT), LAYOUT)
     assert message._replace(body=None) == Message("é", 7, 3, 1.5, None, "b")
     assert repr(message.body) == repr(body)
+
+
+def test_the_size_of_a_message_is_that_of_its_bytes():
+    turned = Estimate(np.zeros(30), 1.0, rotations=[3], angles=[0])
+    for body in {}, {"a": ESTIMATE, "b": [ESTIMATE.as_dependent(), turned], "c": np.eye(3)}:
+        message = Message("a", 7, 3, 1.5, body)
+        assert encoded_size(message, LAYOUT) == len(encode(message, LAYOUT))
 
 
 @given(

@@ -145,7 +145,7 @@ class ResidualLog:
     def hear_all(self, taken: Sequence[tuple[str, Reading]], moments: Array) -> None:
         """Take used readings of one state without angles, by linear sensors of one size.
 
-        Each is float64, has its sensor's noise, and has a row of `moments`: the mean and covariance before it.
+        Each is float64 with its sensor's noise. Its row of `moments` is the x and P before it.
         """
         sources = self._sources
         for number, (agent, reading) in enumerate(taken, self._readings):

@@ -8,7 +8,7 @@ from itertools import count
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.protocols.rules import rounds_of
 from fusionnet.records import Message, Step
-from fusionnet.runtime.node import ROUND, Node
+from fusionnet.runtime.node import ROUND, SwarmNode
 from fusionnet.runtime.supervisor import Supervisor
 from fusionnet.scenario.setup import Setup
 from fusionnet.team import Team
@@ -54,7 +54,7 @@ class LockstepAgent:
     ) -> None:
         team, member = setup.team, setup.team.members[name]
         self.supervisor = Supervisor(setup, name, playback)
-        self.node = Node(name, team, layout, transport, self._hold, self._trouble)
+        self.node = SwarmNode(name, team, layout, transport, self._hold, self._trouble)
         self.promised = team.start + member.phase + member.period
         self.broker_error: str | None = None
         self._name = name
@@ -77,11 +77,10 @@ class LockstepAgent:
         agent = self.supervisor.wake(time)
         self._deliver(time, time - TIME_TOLERANCE)
         messages = agent.publish(time) if agent else []
-        self._traffic = self.node.send(messages)
         if self._replies is _Replies.ASKERS:
             self._asked = {message.recipient for message in messages}
         self._round = 0
-        self._promise_round(time)
+        self._traffic = self._send_round(messages, time)
 
     async def through(self, time: float) -> None:
         """Wait for all that the neighbours send in the present round."""
@@ -90,21 +89,20 @@ class LockstepAgent:
     def next_round(self, time: float) -> None:
         self._deliver(time, time + self._round * ROUND + TIME_TOLERANCE)
         agent = self.supervisor.agent
-        copies, size = self.node.send(agent.next_round(time) if agent else [])
-        self._traffic = self._traffic[0] + copies, self._traffic[1] + size
         self._round += 1
-        self._promise_round(time)
+        copies, size = self._send_round(agent.next_round(time) if agent else [], time)
+        self._traffic = self._traffic[0] + copies, self._traffic[1] + size
 
-    def _promise_round(self, time: float) -> None:
+    def _send_round(self, messages: list[Message], time: float) -> tuple[int, int]:
         # Under a rule that replies, neighbours may now fuse but must not yet take their next step.
         done = self._replies is _Replies.NOBODY and self._round + 1 == self._rounds
         self.promised = time + (self._period if done else (self._round + 1) * ROUND)
-        self.node.promise(self.promised)
+        return self.node.send_and_promise(messages, self.promised)
 
     def fuse(self, time: float) -> Step | None:
         askers = self._deliver(time, time + self._round * ROUND + TIME_TOLERANCE)
         step, replies = self.supervisor.agent.fuse(time) if self.supervisor.agent else (None, [])
-        copies, size = self.node.send(replies)
+        copies, size = self.node.send(replies) if replies else (0, 0)
         self.promised = time + self._period
         if self._replies is _Replies.ANYBODY:
             self.node.promise(self.promised)

@@ -3,7 +3,7 @@
 import contextlib
 import select
 import signal
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from time import monotonic
 from typing import Any
@@ -29,6 +29,8 @@ class WorkerPool:
         self._homes = {name: index for index, share in enumerate(shares) for name in share}
         self._pids: dict[int, int] = {}
         self._stopped: set[int] = set()
+        # Each worker's steps that have been read and not yet asked for, instant by instant.
+        self._ahead: list[deque[list[Any]]] = [deque() for _ in workers]
 
     def link(self) -> dict[str, int]:
         """Wait until every link carries frames. Return each agent's process."""
@@ -51,8 +53,9 @@ class WorkerPool:
         """Return the next step of each of `names` that is not down."""
         taken = {}
         for index in dict.fromkeys(self._homes[name] for name in names):
-            _, steps = self._read(index, min(max(due - monotonic(), 0.0), 1e6) + _PATIENCE)
-            taken.update({fields[0]: step_from(fields) for fields in steps})
+            if not (ahead := self._ahead[index]):
+                ahead += self._read(index, min(max(due - monotonic(), 0.0), 1e6) + _PATIENCE)[1:]
+            taken.update({fields[0]: step_from(fields) for fields in ahead.popleft()})
         return tuple(taken[name] for name in names if name in taken)
 
     def results(self) -> tuple[dict[str, Counter[str]], dict[str, Any]]:

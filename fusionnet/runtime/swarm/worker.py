@@ -4,18 +4,21 @@ import asyncio
 import os
 import socket
 from collections.abc import Mapping, Sequence
-from time import monotonic
+from time import monotonic, sleep
 from typing import NamedTuple
 
 import zmq
 
 from fusionnet.errors import RunError
+from fusionnet.messaging.hops import has_one_way_link
 from fusionnet.protocols.rules import rounds_of
 from fusionnet.records import Step
 from fusionnet.runtime.swarm.channel import framed, next_record
 from fusionnet.runtime.swarm.lockstep import LockstepAgent
+from fusionnet.runtime.swarm.lookahead import Lookahead
 from fusionnet.scenario.fleet import Address, parse_broker
 from fusionnet.scenario.setup import Setup
+from fusionnet.team import Team
 from fusionnet.transport.base import Route, Transport
 from fusionnet.transport.topics import Topics
 from fusionnet.transport.wire import layout_of
@@ -23,6 +26,9 @@ from fusionnet.transport.zeromq import Publisher, ZeroMQ
 
 # Promises are repeated when nothing has moved for this long, in case a broker has lost one.
 _STALL = 2.0
+# Agents that step together report so many steps at once, if those take no more than these seconds.
+_REPORTED_STEPS = 4
+_REPORT_DELAY = 0.5
 
 
 class Plan(NamedTuple):
@@ -33,6 +39,12 @@ class Plan(NamedTuple):
     fleet: str
 
 
+def _in_unison(team: Team) -> bool:
+    """Return whether all step together, and none can get more than a step ahead of a hearer."""
+    rhythms = {(member.period, member.phase) for member in team.members.values()}
+    return len(rhythms) == 1 and not has_one_way_link(team)
+
+
 class Worker:
     """Runs the agents in `names`, as the launcher at the other end of a channel directs."""
 
@@ -40,9 +52,10 @@ class Worker:
         self._setup = setup
         self._names = names
         self._plan = plan
-        self._playback = setup.world.play(names)
+        self._playback = Lookahead(setup, names)
         self._agents: dict[str, LockstepAgent] = {}
         self._moved = -_STALL
+        self._rounds = rounds_of(setup.team)
 
     async def run(self, channel: socket.socket) -> None:
         """Never returns: neighbours may need the sockets until the launcher ends the process."""
@@ -85,18 +98,43 @@ class Worker:
         return {n: ZeroMQ(context, route, bound[n], addresses) for n, route in routes.items()}
 
     async def _run_steps(self, epoch: float, writer: asyncio.StreamWriter) -> None:
-        setup, speed = self._setup, self._plan.speed
-        for time, names in setup.steps(self._names):
+        setup, speed, members = self._setup, self._plan.speed, self._setup.team.members
+        unison = _in_unison(setup.team)
+        blocking = unison and self._block()
+        # All processes must wait for the launcher at the same steps, or it could wait for them.
+        batch = _REPORTED_STEPS if unison else 1
+        unsent: list[list[Step]] = []
+        reported = epoch
+        for number, (time, names) in enumerate(self._playback, start=1):
             self._moved = due = epoch + (time - setup.team.start) / speed
-            await asyncio.sleep(due - monotonic())
+            if unsent and max(due, monotonic()) > reported + _REPORT_DELAY:
+                writer.write(framed("steps", *unsent))
+                unsent, reported = [], monotonic()
+            if blocking:
+                sleep(max(due - monotonic(), 0.0))
+            else:
+                await asyncio.sleep(due - monotonic())
             self._moved = monotonic()
             steps = await self._step(time, [self._agents[name] for name in names])
             behind = (monotonic() - due) * speed
             for index, step in enumerate(steps):
-                if behind > setup.team.members[step.agent].period:
+                if behind > members[step.agent].period:
                     steps[index] = step._replace(late=True)
-            writer.write(framed("steps", steps))
-            await writer.drain()
+            unsent.append(steps)
+            if not number % batch:
+                writer.write(framed("steps", *unsent))
+                unsent, reported = [], monotonic()
+                await writer.drain()
+        if unsent:
+            writer.write(framed("steps", *unsent))
+
+    def _block(self) -> bool:
+        """Have the agents wait on their sockets if they can, which spares the event loop's time."""
+        for agent in self._agents.values():
+            if not isinstance(transport := agent.node.transport, ZeroMQ):
+                return False
+            agent.node.read_next = transport.read_next
+        return True
 
     async def _step(self, time: float, agents: list[LockstepAgent]) -> list[Step]:
         links = self._setup.links
@@ -107,7 +145,7 @@ class Worker:
         if links.radius is not None:
             # Truth decides only which links exist, as radio range would. No agent is told of it.
             links.locate(self._playback.truth(time))
-        for _ in range(1, rounds_of(self._setup.team)):
+        for _ in range(1, self._rounds):
             for agent in agents:
                 await agent.through(time)
                 agent.next_round(time)
