@@ -85,7 +85,7 @@ class Book:
         if self._check is not None:
             for entry in unknown.values():
                 self._check(entry)
-        rows = self._rows_in(message)
+        ids, rows = self._rows_in(message)
         delivery = self._deliveries[sender]
         if delivery.accept(message).restarted:
             self.offer(sender)
@@ -94,10 +94,11 @@ class Book:
             delivery.withdraw_all(items.keys())
             dated = {id: self._dated(id, entry, items[id]) for id, entry in unknown.items()}
             news = [unknown[id] for id in self._admit(dated, sender)]
-        if rows:
-            delivery.withdraw_all(rows.keys())
-            dated = {id: row for id, row in rows.items() if id not in known}
-            self.rows += [row for _, row in self._admit(dated, sender).values()]
+        if ids:
+            delivery.withdraw_all(ids)
+            for id in rows.keys() & items.keys():
+                del rows[id]
+            self.rows += [row for _, row in self._admit(rows, sender).values()]
         return news
 
     def offer(self, neighbour: str, origin: str | None = None) -> None:
@@ -136,17 +137,17 @@ class Book:
     def _dated(self, id: Hashable, entry: LedgerEntry, fields: list[Any]) -> Dated:
         return tick(entry.until), (self._table and self._table.row(id, entry)) or fields
 
-    def _rows_in(self, message: Message) -> _Entries:
-        """Return the rows in a message, and note whether its sender takes any."""
+    def _rows_in(self, message: Message) -> tuple[set[Hashable], _Entries]:
+        """Return the ids and the new rows in a message, and note whether its sender takes rows."""
         body, table = message.body, self._table
         theirs = body.get("sensors")
         alike = table is not None and type(theirs) is int and theirs == table.fingerprint
         self._takes_rows[message.sender] = alike
         if "table" not in body:
-            return {}
+            return set(), {}
         if table is None or not alike:
             raise InputError("the message holds a table of other sensors")
-        return table.read(body["table"], message.time)
+        return table.read(body["table"], message.time, self._entries)
 
     def _body(self, body: dict[str, Any], neighbour: str) -> dict[str, Any]:
         if (table := self._table) is None:

@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -75,8 +75,13 @@ class ReadingTable:
         """Return the number of each row's sensor, its time, and its values."""
         return rows[:, CODE] % len(self._sensors), rows[:, TIME], rows[:, VALUES:]
 
-    def read(self, rows: object, latest: float) -> dict[Hashable, Dated]:
-        """Return each row of a received array by its id. They may be about `latest` or earlier."""
+    def read(
+        self, rows: object, latest: float, known: Container[Hashable]
+    ) -> tuple[set[Hashable], dict[Hashable, Dated]]:
+        """Return the ids in a received array, and by id the rows that are not `known`.
+
+        They may be about `latest` or earlier.
+        """
         if type(rows) is not np.ndarray or rows.shape[1:] != (self._width,) or not self._sensors:
             raise InputError(f"a table of readings must have {self._width} columns")
         if len(rows) > MAX_ITEMS:
@@ -85,8 +90,8 @@ class ReadingTable:
         ids, ticks = np.empty((len(rows), TIME)), np.empty(len(rows))
         if not read_rows(rows, latest + TIME_TOLERANCE, ids, ticks):
             raise InputError("a row must be two whole numbers, a time that has passed, and values")
-        dated = zip(ticks.tolist(), _as_bytes(rows), strict=True)
-        return dict(zip(_as_bytes(ids), dated, strict=True))
+        found = zip(keys := _as_bytes(ids), ticks.tolist(), _as_bytes(rows), strict=True)
+        return set(keys), {id: (instant, row) for id, instant, row in found if id not in known}
 
 
 @lru_cache(maxsize=2)

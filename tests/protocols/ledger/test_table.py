@@ -76,12 +76,15 @@ def message_to_a0(bench, table, **keys):
     return Message("a1", 0, 1, PERIOD, body, "a0")
 
 
-def test_a_row_is_read_as_the_format_says():
+@pytest.mark.parametrize("twice", [False, True], ids=["alone", "also as an item"])
+def test_a_row_is_read_as_the_format_says_and_counts_once(twice):
     bench = crowd()
     agent, place = bench.agents["a0"], sorted(bench.agents).index("a4")
     row = [AGENTS + place, 0.0, PERIOD, 2.5]
     agent.publish(PERIOD)
-    agent.receive(message_to_a0(bench, np.array([row, [row[0], -0.0, *row[2:]]])))
+    plain = ["a4", 0, 1, PERIOD, [2.5], "sensor", None, None]
+    table = np.array([row, [row[0], -0.0, *row[2:]]])
+    agent.receive(message_to_a0(bench, table, items=[plain] * twice))
     bench.steps, bench.taken = 1, [("a4", reading(PERIOD, 2.5))]
     assert_equal(agent.fuse(PERIOD)[0].estimate, bench.optimum())
 
