@@ -77,6 +77,8 @@ class ControlHistory:
     def __init__(self, complete: bool = True, missed: bool = False) -> None:
         self._complete = complete
         self._keys: list[tuple[int, Rank]] = []
+        # The keys' instants alone, which are quicker to search, and then one that never comes.
+        self._ticks: list[float] = [math.inf]
         self._held = [HeldControl(-math.inf, None, -math.inf if missed else math.inf)]
         # Whether there is nothing to tell, which lets a prediction take a shortcut.
         self.idle = not missed
@@ -89,6 +91,7 @@ class ControlHistory:
         key = tick(control.time), rank
         first, last = bisect_left(self._keys, key), bisect_right(self._keys, key)
         self._keys[first:last], self._held[first + 1 : last + 1] = [key], [control]
+        self._ticks[first:last] = [key[0]]
         self.idle = False
         if key[0] < self._derived_until:
             self.derived = {k: value for k, value in self.derived.items() if k[-1] <= key[0]}
@@ -132,7 +135,7 @@ class ControlHistory:
         if len(self._keys) > 2 * _KEPT:
             count = min(bisect_left(self._keys, (tick(time), ())) - 1, _KEPT)
             if count > 0:
-                del self._keys[:count], self._held[1 : count + 1]
+                del self._keys[:count], self._ticks[:count], self._held[1 : count + 1]
                 self._complete = False
 
 
@@ -140,13 +143,12 @@ def held_throughout(
     histories: Sequence[ControlHistory], start: float, end: float
 ) -> list[HeldControl] | None:
     """Return each history's control from `start` to `end`, or None if any has `changes` then."""
-    key, last = (tick(start), LAST), tick(end)
+    first, last = tick(start), tick(end)
     early, late = start + TIME_TOLERANCE, end - TIME_TOLERANCE
     found = []
     for history in histories:
-        keys = history._keys
-        held = history._held[index := bisect_right(keys, key)]
-        if early < held[2] < late or (index < len(keys) and keys[index][0] < last):
+        held = history._held[index := bisect_right(history._ticks, first)]
+        if early < held.until < late or history._ticks[index] < last:
             return None
         found.append(held)
     return found

@@ -46,7 +46,7 @@ class Motion:
         self._joint = isinstance(filter, JointFilter)
         self._models = filter.model.models if isinstance(filter, JointFilter) else [filter.model]
         self._size = size = len(self._models[0].components)
-        self._steered = [controls_of(model) > 0 for model in self._models]
+        self._steered = [index for index, model in enumerate(self._models) if controls_of(model)]
         self._with_heading_error = getattr(filter, "with_heading_error", with_heading_error)
         # A Gaussian sum and particles follow an arc by themselves.
         self._poses = [
@@ -105,13 +105,12 @@ class Motion:
         self, before: Any, baselines: Baselines, held: list[HeldControl], start: float, end: float
     ) -> tuple[Any, Baselines]:
         """Predict over a time in which the controls that are `held` do not change."""
-        local, values, unknown, late = self._filter, [], {}, end - TIME_TOLERANCE
-        for index, (_, value, until) in enumerate(held):
+        local, late = self._filter, end - TIME_TOLERANCE
+        values, unknown = [each.value for each in held], {}
+        for index in [index for index in self._steered if held[index].until < late]:
             # An IMU's step spans many samples, which are all known if the first one is.
-            known = until >= late or (index in self._imus and until > start + TIME_TOLERANCE)
-            if not known and self._steered[index]:
-                value, unknown[index] = None, end - start
-            values.append(value)
+            if index not in self._imus or held[index].until <= start + TIME_TOLERANCE:
+                values[index], unknown[index] = None, end - start
         for index, imu in self._imus.items():
             if values[index] is not None:
                 values[index] = imu.control(start, end)
@@ -164,7 +163,7 @@ def _widened(estimate: Estimate, model: Model, reaches: dict[int, float]) -> Est
     # An IMU's biases, which follow its attitude, do not change with the motion.
     moving = range(rotations[0] if rotations else len(unaugmented(model).components))
     lengths = np.array([index for index in moving if index not in model.angles], np.float64)
-    firsts, distances = np.array([[*reaches], [*reaches.values()]], np.float64)
+    firsts, distances = (np.fromiter(part, np.float64) for part in (reaches, reaches.values()))
     add_reaches(dependent, independent, firsts, distances, lengths)
     for first, reach in reaches.items() if model.angles or rotations else ():
         for place in (first + index for index in model.angles):

@@ -43,6 +43,9 @@ class TeamEstimator(Estimator):
             for name, member in members.items()
         }
         self._histories = {name: ControlHistory(missed=missed) for name in members}
+        self._steered: dict[str | None, ControlHistory] = {
+            name: self._histories[name] for name in members if controls_of(members[name].model)
+        }
         controls = list(self._histories.values())
         local = self._filters[context.name]
         super().__init__(context, local, memory=memory, sharing=True, controls=controls)
@@ -62,11 +65,12 @@ class TeamEstimator(Estimator):
         Until that comes, the reading says next to nothing of anybody.
         """
         own = agent if self._context.central else self._context.name
-        for robot in {agent, reading.subject or agent} - {own}:
-            known = self._histories[robot].at(reading.time, rank).until
-            steered = controls_of(self._model.models[self._index[robot]])
-            if steered and max(known, self._context.prior.time) < reading.time - TIME_TOLERANCE:
-                return False
+        needed = reading.time - TIME_TOLERANCE
+        if self._context.prior.time < needed:
+            for robot in agent, reading.subject:
+                history = None if robot == own else self._steered.get(robot)
+                if history is not None and history.at(reading.time, rank).until < needed:
+                    return False
         return True
 
     def changed(self, change: Change, time: float, state: FilterState) -> FilterState:

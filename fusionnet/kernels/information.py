@@ -22,18 +22,19 @@ def accumulate(places: Vector, rows: Matrix, value: Vector, stack: MatrixOut) ->
 
 
 @kernel
-def _subtract_rows(matrix: Array, row: int, weights: Array) -> None:
-    """Subtract from a row each earlier row k, times `weights[k, row]`."""
-    width, even = matrix.shape[1], row - row % 4
+def _subtract_rows(matrix: Array, row: int, weights: Array, first: int) -> None:
+    """Subtract from a row each earlier row k, times `weights[k, row]`, from column `first` on."""
+    # Unsigned indices cannot count from the end, which lets the loops be vectorised.
+    start, width, even = np.uint64(first), np.uint64(matrix.shape[1]), row - row % 4
     # Four rows at a time save three quarters of the writing.
     for k in range(0, even, 4):
         a, b, c, d = weights[k, row], weights[k + 1, row], weights[k + 2, row], weights[k + 3, row]
-        for j in range(width):
-            first = a * matrix[k, j] + b * matrix[k + 1, j]
-            matrix[row, j] -= first + (c * matrix[k + 2, j] + d * matrix[k + 3, j])
+        for j in range(start, width):
+            half = a * matrix[k, j] + b * matrix[k + 1, j]
+            matrix[row, j] -= half + (c * matrix[k + 2, j] + d * matrix[k + 3, j])
     for k in range(even, row):
         a = weights[k, row]
-        for j in range(width):
+        for j in range(start, width):
             matrix[row, j] -= a * matrix[k, j]
 
 
@@ -45,7 +46,7 @@ def _factorise(matrix: Array, floors: Array) -> None:
     """
     for i in range(len(matrix)):
         row = matrix[i]
-        _subtract_rows(matrix, i, matrix)
+        _subtract_rows(matrix, i, matrix, i - i % 8)
         regular = row[i] > floors[i]
         root = math.sqrt(row[i] if regular else floors[i])
         scale = 1.0 / root if regular else 0.0
@@ -82,7 +83,7 @@ def inform(
         floors[i] = 0.5
     _factorise(inner, floors)
     for i in range(size):
-        _subtract_rows(root, i, inner)
+        _subtract_rows(root, i, inner, 0)
         scale = 1.0 / inner[i, i]
         for j in range(size):
             root[i, j] *= scale

@@ -12,6 +12,8 @@ from fusionnet.kernels.matrices import ROUNDING, invert_root
 UNUSED_VARIANCE = 1e300
 # From this many components on, the Joseph form is not multiplied out.
 _LARGE = 40
+# From this many on, a prediction that leaves the state as it is copies the covariance.
+_SHORTCUT = 8
 
 
 @kernel
@@ -72,11 +74,18 @@ def propagate(
     if len(mean) != size or jacobian.shape != (size, size) or noise.shape != (size, size):
         return False
     matrix, line = np.empty((size, size)), np.empty(size)
+    identity = True
     for i in range(size):
         for j in range(size):
             matrix[i, j] = jacobian[i, j]
-    transform(matrix, dependent, new_dependent, line)
-    transform(matrix, independent, new_independent, line)
+            identity &= jacobian[i, j] == (i == j)
+    if identity and size >= _SHORTCUT:
+        for i in range(size):
+            for j in range(size):
+                new_dependent[i, j], new_independent[i, j] = dependent[i, j], independent[i, j]
+    else:
+        transform(matrix, dependent, new_dependent, line)
+        transform(matrix, independent, new_independent, line)
     noisy = new_dependent if shared else new_independent
     finite = True
     for i in range(size):

@@ -161,7 +161,14 @@ def _blank(size: int, split: bool, angles: tuple[int, ...]) -> msgpack.ExtType:
     return msgpack.ExtType(validation.ESTIMATE, _pack_estimate(like))
 
 
+@lru_cache(maxsize=32)
+def _blank_vector(size: int) -> object:
+    return _lower(np.zeros(size))
+
+
 def _lower_blank(value: object) -> object:
+    if type(value) is np.ndarray and value.ndim == 1:
+        return _blank_vector(len(value))
     if type(value) is not Estimate:
         return _lower(value)
     size = len(value._mean)
@@ -213,7 +220,7 @@ def encode(message: Message, layout: int) -> bytes:
 
 
 def encoded_size(message: Message, layout: int) -> int:
-    """Return `len(encode(message, layout))`, without writing out the numbers of estimates."""
+    """Return `len(encode(message, layout))`, without writing out the numbers of vectors and estimates."""
     size = len(_packer.pack_blank((VERSION, layout, *message)))
     if size > MAX_MESSAGE_BYTES:
         raise WireError(*_TOO_LONG)

@@ -36,7 +36,10 @@ def test_a_message_comes_back_as_it_went():
 
 def test_the_size_of_a_message_is_that_of_its_bytes():
     turned = Estimate(np.zeros(30), 1.0, rotations=[3], angles=[0])
-    for body in {}, {"a": ESTIMATE, "b": [ESTIMATE.as_dependent(), turned], "c": np.eye(3)}:
+    for body in (
+        {},
+        {"a": ESTIMATE, "b": [ESTIMATE.as_dependent(), turned], "c": [np.eye(3), np.ones(2, int)]},
+    ):
         message = Message("a", 7, 3, 1.5, body)
         assert encoded_size(message, LAYOUT) == len(encode(message, LAYOUT))
 
