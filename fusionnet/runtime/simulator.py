@@ -9,6 +9,7 @@ from time import perf_counter
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.protocols.rules import rounds_of
 from fusionnet.records import Frame, Message
+from fusionnet.runtime.garbage import collecting_rarely
 from fusionnet.runtime.statistics import Observer, RunStatistics
 from fusionnet.runtime.supervisor import Supervisor
 from fusionnet.scenario.setup import Setup
@@ -20,6 +21,7 @@ from fusionnet.worlds.noise import Noise
 Delivered = Callable[[Message, str, int], None]
 
 
+@collecting_rarely()
 def simulate(
     setup: Setup,
     observe: Observer,

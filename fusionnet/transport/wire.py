@@ -220,7 +220,7 @@ def encode(message: Message, layout: int) -> bytes:
 
 
 def encoded_size(message: Message, layout: int) -> int:
-    """Return `len(encode(message, layout))`, without writing out the numbers of vectors and estimates."""
+    """Return `len(encode(message, layout))`, without writing out vectors and estimates."""
     size = len(_packer.pack_blank((VERSION, layout, *message)))
     if size > MAX_MESSAGE_BYTES:
         raise WireError(*_TOO_LONG)

@@ -1,3 +1,5 @@
+import gc
+
 import filterpy.kalman
 import numpy as np
 import pytest
@@ -135,3 +137,16 @@ def test_sensors_without_noise_give_the_exact_position(rule):
 def test_an_overflow_is_a_failed_run():
     with pytest.raises(fusionnet.RunError, match="overflowed"):
         frames_of("convoy", set={"world.speed": 1e200})
+
+
+def test_a_run_leaves_the_garbage_collector_as_it_found_it():
+    before, during = gc.get_threshold(), []
+    gc.set_threshold(700)
+    try:
+        options = {"transport": "sim", "duration": 0.1, "warmup": 0}
+        fusionnet.run(
+            "ring-tracking", observe=lambda _: during.append(gc.get_threshold()[0]), **options
+        )
+        assert during[0] > 700 == gc.get_threshold()[0]
+    finally:
+        gc.set_threshold(*before)

@@ -87,7 +87,10 @@ def is_unremarkable(u: Array) -> bool:
     """Return whether residuals are too small, single and in sums, for a fit to report anything."""
     slow = _block_variance(u, MEMORY) / MEMORY if len(u) >= 4 * MEMORY else math.inf
     # Sums of white noise leave 1 / MEMORY, and any term that matters adds more than that again.
-    return bool(slow < 2 / MEMORY and u @ u < _NOISY * len(u) and abs(u).max() < _TRIM)
+    if not (slow < 2 / MEMORY and u @ u < _NOISY * len(u)):
+        return False
+    # The largest of n sound residuals is about √(2 ln n).
+    return bool(abs(u).max() < max(_TRIM, math.sqrt(2 * math.log(len(u))) + 1))
 
 
 def exceeds(mean_square: float, freedom: float, threshold: float) -> bool:
