@@ -15,6 +15,7 @@ from fusionnet.estimation.conflicts import Conflicts, conflict, reaching
 from fusionnet.estimation.context import Context
 from fusionnet.estimation.controls import ControlHistory, ControlTimeout, HeldControl
 from fusionnet.estimation.diagnosis import CONTROL_TIMEOUT, TWO_SOLUTIONS
+from fusionnet.estimation.fading import Fading
 from fusionnet.estimation.filter_state import FilterState, Update
 from fusionnet.estimation.gate import SourceId, source_of
 from fusionnet.estimation.isolation import HEALTHY, isolation_settings
@@ -23,7 +24,7 @@ from fusionnet.estimation.motion import Motion
 from fusionnet.estimation.solutions import SecondSolution
 from fusionnet.filters.arguments import checked_control
 from fusionnet.filters.base import Filter, is_unimodal
-from fusionnet.filters.curvature import Curvature
+from fusionnet.filters.curvature import Curvature, less_sure
 from fusionnet.filters.gate import gate_of
 from fusionnet.filters.kalman import KalmanFilter
 from fusionnet.filters.linearisation import LinearisedSensor, first_order
@@ -84,7 +85,9 @@ class Estimator:
         self.isolation = isolation_settings(context, gate_of(self.filter))
         self._conflicts = Conflicts(context, self.isolation)
         self._gated = 0
-        self._curvature = Curvature(position_indices(context.member.model.components), prior.time)
+        position = position_indices(context.member.model.components)
+        self._curvature = Curvature(position, prior.time)
+        self._fading = Fading(position, context.member.period)
         self._second = SecondSolution(context)
         start = FilterState(self._start(prior), prior.time, self._motion.no_baselines, HEALTHY)
         if self.isolation.gate < math.inf:
@@ -107,7 +110,7 @@ class Estimator:
             self._gated = state.gated
         blind = not self.controls.idle and self._has_timed_out(time)
         if not self._second.done:
-            self._second.step(self._estimate_of(state, time), self.at, self.predicted)
+            self._second.step(self._own_at(time), self._own_at, self.predicted)
             self._quiet &= self._second.shift is None
         if blind or state.health is not HEALTHY or not self._quiet:
             self._diagnose(state, blind)
@@ -204,7 +207,10 @@ class Estimator:
         model = self._context.member.model
         unknowns = len(position_indices(model.components)) + len(model.angles)
         fixed = sum(len(s.noise) for s in islice(sensors, unknowns)) >= unknowns
-        return self._curvature.line((agent, label), sensor, value, noise, estimate, fixed)
+        line = self._curvature.line((agent, label), sensor, value, noise, estimate, fixed)
+        if fixed and line is not None and line.bent:
+            self._fading.begin(self._first_place(agent), estimate)
+        return line
 
     def passed(self, reading: Reading) -> bool:
         """Return whether the reading of the agent's own that was just added has been used."""
@@ -315,6 +321,12 @@ class Estimator:
         """Return the controls that move an agent's subject."""
         return self.controls
 
+    def _own_at(self, time: float) -> Estimate:
+        return self.at(time)
+
+    def _first_place(self, agent: str) -> int:
+        return 0
+
     def _own_part(self, shift: Array) -> Array:
         return shift
 
@@ -344,6 +356,8 @@ class Estimator:
         if time <= start + TIME_TOLERANCE:
             return state
         belief, baselines = self._motion.advance(before, baselines, start, time)
+        if start < self._fading.until:
+            belief = self._fading.faded(self.filter, belief, time - start)
         if health is not HEALTHY and health.is_open():
             F, Q = self._motion.linearised(self.filter.estimate(before), start, time)
             health = health.moved(F, Q, self.filter.estimate(belief))
@@ -398,6 +412,10 @@ def _updated(filter: Filter[Any], belief: Any, reading: Reading, sensor: Sensor)
     """Return the belief given a reading, or `belief` itself if the reading was not used."""
     if type(belief) is YawHypotheses:
         updated = belief.updated(filter, reading.value, sensor, reading.noise)
+    elif (stale := getattr(sensor, "stale", None)) is not None:
+        wider = filter.absorb(belief, less_sure(filter.estimate(belief), stale))
+        if (updated := filter.update(wider, reading.value, sensor, reading.noise)) is wider:
+            return belief
     else:
         updated = filter.update(belief, reading.value, sensor, reading.noise)
     absurd = type(updated) is Estimate and not math.hypot(*updated._mean.tolist()) < MAX_VALUE

@@ -61,11 +61,18 @@ class MirrorImage:
 
 
 def mirror_of(model: Model, sensors: Collection[Sensor]) -> MirrorImage | None:
-    """Return the mirror that these sensors leave, if any. A steered target has no image."""
+    """Return the mirror that these sensors leave, if any.
+
+    Of a steered target only the position is mirrored, so sensors of anything else do not matter.
+    """
+    names, steered = model.components, controls_of(model) > 0
+    places = list(position_indices(names))
+    axes = [names[index] for index in places]
+    if steered:
+        somewhere = np.ones(len(names))
+        sensors = [each for each in sensors if each.jacobian(somewhere)[..., places].any()]
     ranges = [each for each in map(unaugmented, sensors) if type(each) is RangeSensor]
-    names = model.components
-    axes = [names[index] for index in position_indices(names)]
-    if len(ranges) < max(len(sensors), len(axes)) or controls_of(model) or model.angles:
+    if len(ranges) < max(len(sensors), len(axes)) or (model.angles and not steered):
         return None
     anchors = np.array([each.anchor[: len(axes)] for each in ranges])
     centre = anchors.mean(axis=0)
@@ -74,7 +81,8 @@ def mirror_of(model: Model, sensors: Collection[Sensor]) -> MirrorImage | None:
     widths = [abs((anchors - centre) @ direction).max() for direction in (*along, normal)]
     if widths[-1] > tolerance or min(widths[:-1], default=math.inf) <= tolerance:
         return None
-    rates = [rate for rate in ("", "v", "a") if all(rate + axis in names for axis in axes)]
+    prefixes = [""] if steered else ["", "v", "a"]
+    rates = [rate for rate in prefixes if all(rate + axis in names for axis in axes)]
     across, level = np.zeros((len(rates), len(names))), np.zeros(len(rates))
     for row, rate in enumerate(rates):
         across[row, [names.index(rate + axis) for axis in axes]] = normal

@@ -5,7 +5,7 @@ team's sensors are, so it can tell by itself whether another state would give th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +14,16 @@ from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, dependent_estimate, leading
 from fusionnet.estimation.context import Context
 from fusionnet.estimation.mirror import UNLIKELY, mirror_of, reach
+from fusionnet.estimation.parameters import whole
 from fusionnet.filters.joint import diagonal_blocks
 from fusionnet.filters.linearisation import first_order, is_straight
 from fusionnet.filters.posterior import posterior_samples
 from fusionnet.models.base import Sensor, controls_of, position_indices
 from fusionnet.models.parameters import unaugmented
+from fusionnet.models.sightings import Sighting
 from fusionnet.records import Reading
 from fusionnet.state import space_of
+from fusionnet.team import Member
 
 # So many sensors hardly leave a second solution, and the search would cost too much.
 _MOST_SENSORS = 12
@@ -47,31 +50,34 @@ class SecondSolution:
 
     def __init__(self, context: Context) -> None:
         team = context.team
-        few = team.kind.shared_state and len(team.members) <= _MOST_SENSORS
+        members = _members_of(context)
         self._sensors: dict[_Key, Sensor] = {
             (name, label): sensor
-            for name, member in (team.members.items() if few else ())
-            for label, sensor in (
-                context.shared if name == context.name else member
-            ).sensors.items()
+            for name, member in members.items()
+            for label, sensor in member.sensors.items()
+            if not isinstance(sensor, Sighting)
         }
+        self._members = members
         linear = all(sensor.linear for sensor in self._sensors.values())
         self.done = self._never = linear or len(self._sensors) > _MOST_SENSORS
         self.shift: Array | None = None
         self.better = False
         self._model = context.shared.model
-        self._mirror = None if self.done else mirror_of(self._model, self._sensors.values())
+        # Sightings may tell a robot what its own sensors cannot, so only a better rival counts.
+        self._anywhere = team.kind.own_state
+        unsought = self.done or self._anywhere
+        self._mirror = None if unsought else mirror_of(self._model, self._sensors.values())
         # A known control tells a path from its mirror image, given time.
         steered = controls_of(self._model) > 0
         self._alike_until = context.prior.time + team.fusion.ambiguity if steered else math.inf
         self._aside = 0
-        self._anywhere = False
+        self._time = -math.inf
         self._axes = list(position_indices(self._model.components))
         # Others' sensors know nothing of this agent's private components.
         self._size = len(self._model.components)
         self._start = self._prior = leading(context.prior, self._size)
         self._latest: dict[_Key, Reading] = {}
-        self._searches = self._pause = self._fruitless = 0
+        self._searches = self._pause = self._fruitless = self._calm = 0
 
     def note(self, agent: str, reading: Reading) -> None:
         """Keep a sensor's latest reading until the next search."""
@@ -87,7 +93,7 @@ class SecondSolution:
         if aside > self._aside and not self._never and self._mirror is None:
             self._anywhere |= self.done
             self.done = False
-            self._searches, self._pause, self._fruitless = 1, 0, 0
+            self._searches, self._pause, self._fruitless, self._calm = 1, 0, 0, 0
         self._aside = aside
 
     def step(
@@ -97,18 +103,20 @@ class SecondSolution:
         predicted: Callable[[Estimate, float], Estimate],
     ) -> None:
         """Follow one step. `at` gives earlier estimates, and `predicted` moves one on."""
-        estimate = leading(estimate, self._size)
+        if estimate.time <= self._time and self._mirror is None:
+            return
+        estimate, self._time = leading(estimate, self._size), estimate.time
         if self._mirror is not None:
             self._prior = predicted(self._prior, estimate.time)
-            self.shift = self._mirror.shift(estimate, self._prior)
+            self.done = estimate.time >= self._alike_until
+            self.shift = None if self.done else self._mirror.shift(estimate, self._prior)
             return
-        if self._anywhere:
-            self._prior = self._site(estimate)
-        elif self._prior is self._start and self._is_straight(self._prior):
+        if self._prior is self._start and not self._searches and self._is_straight(self._prior):
             self.done = True
             return
-        else:
-            self._prior = predicted(self._prior, estimate.time)
+        self._prior = (
+            self._site(estimate) if self._anywhere else predicted(self._prior, estimate.time)
+        )
         self._pause -= 1
         spreads = [e.covariance.diagonal()[self._axes].min() for e in (estimate, self._prior)]
         if self._pause > 0 or (not self._searches and spreads[0] > spreads[1] / 4):
@@ -120,8 +128,8 @@ class SecondSolution:
         except np.linalg.LinAlgError:
             self.shift = None
         self._fruitless = self._fruitless + 1 if self.shift is None else 0
-        settled = self._fruitless >= _SETTLED and self._is_straight(estimate)
-        self.done = settled or self._fruitless >= _GIVEN_UP
+        self._calm = self._calm + 1 if self._fruitless and self._is_straight(estimate) else 0
+        self.done = self._calm >= _SETTLED or self._fruitless >= _GIVEN_UP
 
     def _site(self, estimate: Estimate) -> Estimate:
         """Return the estimate with a spread that takes in all anchors and landmarks."""
@@ -146,7 +154,7 @@ class SecondSolution:
     def _search(self, estimate: Estimate, at: Callable[[float], Estimate]) -> Array | None:
         sensors, mean, prior = list(self._sensors.values()), estimate.mean, self._prior
         misses, heard = self._misses(at)
-        R = diagonal_blocks([sensor.noise for sensor in sensors])
+        R = diagonal_blocks([_noise_of(self._members[n], s, mean) for n, s in self._sensors])
         values = np.split(misses, np.cumsum([len(sensor.noise) for sensor in sensors])[:-1])
         values = [miss + sensor.measure(mean) for sensor, miss in zip(sensors, values, strict=True)]
 
@@ -167,13 +175,13 @@ class SecondSolution:
         odds = _distances(np.vstack([found.states, mean]) - prior.mean, prior, axes)
         against = odds[:-1] - odds[-1]
         fits = theirs.sum(axis=1) < len(R) + UNLIKELY
-        # The filter is wrong already: it contradicts readings that another state explains.
-        spread = noise + (H @ estimate.covariance * H).sum(axis=1)
-        contradicted = (misses**2 / spread).sum() > len(R) + _CLEARLY
-        if self._anywhere or not heard.all():
-            # If a state near by fits too, it may as well be that one sensor is wrong.
-            contradicted &= _unexplained(misses, H, noise) > _CLEARLY
-        rivals = better = fits & contradicted
+        # The filter is wrong already: another state explains readings that none near by does…
+        better = fits & (_unexplained(misses, H, noise) > theirs.sum(axis=1) + UNLIKELY)
+        if heard.all() and not self._anywhere:
+            # …or it contradicts them. Later on, that may as well be the fault of one sensor.
+            spread = noise + (H @ estimate.covariance * H).sum(axis=1)
+            better |= fits & ((misses**2 / spread).sum() > len(R) + _CLEARLY)
+        rivals = better
         if not self._anywhere and estimate.time < self._alike_until:
             slope = np.square(H[:, axes]).sum(axis=1) * np.square(shifts[:, axes]).sum(1)[:, None]
             alike = (found.residuals**2 < _CLEARLY * noise + _ALIKE**2 * slope).all(axis=1)
@@ -197,10 +205,27 @@ class SecondSolution:
             size, line = len(sensor.noise), None
             if (reading := self._latest.pop(key, None)) is not None:
                 line = first_order(sensor, reading.value, reading.noise, at(reading.time))
-            whole = line is not None and len(line.innovation) == size
-            misses.append(line.innovation if line is not None and whole else np.zeros(size))
-            heard += [whole] * size
+            usable = line is not None and len(line.innovation) == size
+            misses.append(line.innovation if line is not None and usable else np.zeros(size))
+            heard += [usable] * size
         return np.concatenate(misses), np.array(heard)
+
+
+def _members_of(context: Context) -> Mapping[str, Member]:
+    """Return those whose sensors read an agent's state: the whole team, or the robot itself."""
+    team = context.team
+    if team.kind.shared_state and len(team.members) <= _MOST_SENSORS:
+        return {**team.members, context.name: context.shared}
+    return {context.name: context.shared} if team.kind.own_state and not context.central else {}
+
+
+def _noise_of(member: Member, label: str, state: Array) -> Array:
+    """Return a sensor's noise, with what its private bias or scale may add."""
+    noise, own, size = member.sensors[label].noise, whole(member), len(state)
+    if own is member:
+        return noise
+    H = own.sensors[label].jacobian(np.append(state, own.prior.mean[size:]))[:, size:]
+    return np.asarray(noise + H @ own.prior.covariance[size:, size:] @ H.T)
 
 
 def _unexplained(misses: Array, H: Array, noise: Array) -> float:

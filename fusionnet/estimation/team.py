@@ -88,6 +88,12 @@ class TeamEstimator(Estimator):
     def controls_of(self, agent: str) -> ControlHistory:
         return self._histories[agent]
 
+    def _own_at(self, time: float) -> Estimate:
+        return self.of(self.at(time), self._context.name)
+
+    def _first_place(self, agent: str) -> int:
+        return self.places(agent)[0]
+
     def _own_part(self, shift: Array) -> Array:
         return shift if self._context.central else shift[self.places(self._context.name)]
 

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from fusionnet.arrays import Array
-from fusionnet.estimate import Estimate
+from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.filters.chart import in_chart
 from fusionnet.filters.linearisation import LinearisedSensor, ReadingFit, bent_line, fit_of
 from fusionnet.filters.posterior import posterior_samples
@@ -21,6 +21,9 @@ _GENTLE = 0.4
 _FINDING = 20
 # A variance that grows by this factor between two readings has been widened, as after a restart.
 _SUDDEN = 4.0
+# The predicted reading's variance is kept above this share of the error. A thinner estimate would
+# cut the ring of a range in a point.
+_FLOOR = 0.25
 # Beyond this share of the predicted reading's variance, line and error are taken from samples.
 _STRONGLY_BENT = 0.02
 # Samples whose χ² is this much above that of the best quarter have found no solution.
@@ -93,9 +96,20 @@ class Curvature:
                 return plain
         self.finding_time = max(self.finding_time, estimate.time - self._start)
         try:
-            return self._widened(fit, bent_line(fit, plain, P), estimate, fixed)
+            stale = self._moves(plain.H, (_FLOOR * errors - _spreads(plain, P)) * ~straight)
+            estimate = estimate if stale is None else less_sure(estimate, stale)
+            line = self._widened(fit, bent_line(fit, plain, estimate.covariance), estimate, fixed)
         except np.linalg.LinAlgError:
             return plain
+        return line._replace(stale=stale)
+
+    def _moves(self, H: Array, variances: Array) -> Array | None:
+        """Return as columns the shortest moves of the position that add these variances, if any."""
+        if not (rows := variances > 0).any():
+            return None
+        moves = np.zeros((H.shape[1], np.count_nonzero(rows)))
+        moves[self._position] = np.linalg.pinv(H[rows][:, self._position])
+        return moves * np.sqrt(variances[rows])
 
     def _widened(
         self, fit: ReadingFit, line: LinearisedSensor, estimate: Estimate, fixed: bool
@@ -107,6 +121,12 @@ class Curvature:
             line = _sampled(fit, line, estimate)
         caution = _FIXING if fixed and line.H[:, self._position].any() else _WAITING
         return _floored(line, estimate.covariance, fit.noise, *caution)
+
+
+def less_sure(estimate: Estimate, moves: Array) -> Estimate:
+    """Return the estimate with a further, dependent error along each column of `moves`."""
+    parts = estimate.dependent + moves @ moves.T, estimate.independent
+    return trusted_estimate(estimate.mean, *parts, estimate.time, estimate.angles)
 
 
 def _spreads(line: LinearisedSensor, P: Array) -> Array:

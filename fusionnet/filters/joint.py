@@ -123,6 +123,9 @@ class PartialSensor:
         self.angles, self.linear = sensor.angles, sensor.linear
         self.whole, self.places, self._size = sensor, places, size
         self._indices, self._columns = _selection(tuple(places))
+        if (stale := getattr(sensor, "stale", None)) is not None:
+            self.stale = np.zeros((size, stale.shape[1]))
+            self.stale[places] = stale
 
     def measure(self, state: Array) -> Array:
         return self.whole.measure(state.take(self._indices, -1))

@@ -25,7 +25,8 @@ _SETTLED = 0.01
 class LinearisedSensor(NamedTuple):
     """A linear sensor, z = H (x − mean) + v, for which `innovation` stands for a reading.
 
-    Where the real sensor bends, `noise` includes the `error` of taking it as straight.
+    Where the real sensor bends, `noise` includes the `error` of taking it as straight. If earlier
+    readings have averaged that away, the covariance is first to grow by `stale` @ `stale`.T.
     """
 
     mean: Array
@@ -37,6 +38,7 @@ class LinearisedSensor(NamedTuple):
     angles: tuple[int, ...] = ()
     # Filters look for angles among the values of a linear sensor, but these are unwrapped.
     linear: bool = False
+    stale: Array | None = None
 
     @property
     def bent(self) -> bool:

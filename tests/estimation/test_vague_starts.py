@@ -10,7 +10,7 @@ from benchmarks.campaign.scoring import score
 from fusionnet import Estimate
 from fusionnet.filters.curvature import Curvature
 from fusionnet.filters.posterior import posterior_samples
-from fusionnet.models import BearingSensor
+from fusionnet.models import BearingSensor, RangeSensor
 
 WALK = {"kind": "constant-position", "q": 1e-3}
 CRUISE = {"kind": "constant-velocity", "q": 0.1}
@@ -130,3 +130,36 @@ def test_an_imm_finds_a_vehicle_of_unknown_pose():
     result = pooled(keys | {"world": {"control": [3.0, 0.1]}}, seeds=5)
     assert result.anees < 2
     assert result.claimed_rmse < 1
+
+
+def robot(landmarks, sigma, prior, duration):
+    sensors = {
+        f"mark{index}": {"kind": "landmark-range", "landmark": place, "sigma": sigma}
+        for index, place in enumerate(landmarks)
+    }
+    return {
+        "problem": "localization",
+        "duration": duration,
+        "warmup": duration / 2,
+        "world": {"kind": "robots", "speed": 0.2},
+        "model": {"kind": "odometry", "speed_sigma": 0.01},
+        "prior": {"sigma": prior},
+        "agents": {"a0": {"sensors": sensors}},
+    }
+
+
+def test_a_robot_forgets_the_tangent_on_which_it_first_met_an_arc():
+    assert pooled(robot([[4, -18], [0, -18], [2, -20]], 0.4, 7, 5.0), seeds=10).anees < 2
+
+
+def test_a_robot_covers_a_place_that_fits_its_landmarks_better():
+    result = pooled(robot([[-6, 4], [0, 5], [6, 4]], 0.05, 10, 4.0), seeds=10)
+    assert result.rmse > 1, "no seed took the wrong side, so this shows nothing"
+
+
+def test_an_estimate_that_is_thinner_than_a_ring_s_bend_does_not_cut_it_in_a_point():
+    thin, sensor = Estimate([30, 0], np.diag([0.01, 100])), RangeSensor([0, 0], 0.01, 0, ["x", "y"])
+    line = Curvature([0, 1]).line("range", sensor, np.array([31.0]), None, thin, fixed=True)
+    # Over ±10 m a ring of 30 m leaves its tangent by 100 / (2 × 30) m.
+    assert np.linalg.norm(line.stale[0]) > 0.5 * 100 / 60
+    assert line.stale[1] == pytest.approx(0)
