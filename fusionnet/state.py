@@ -185,6 +185,14 @@ def selected_angles(angles: tuple[int, ...], places: Sequence[int]) -> tuple[int
     return with_rotations(own, triples(space.rotations), triples(space.vectors))
 
 
+def observed_rotations(matrix: Array, angles: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the first of each three rows of matrix · state that are one of its rotations."""
+    if not space_of(angles).rotations:
+        return ()
+    picks = [int(row.argmax()) if row.max() == abs(row).sum() == 1 else -1 for row in matrix]
+    return space_of(selected_angles(angles, picks)).rotations
+
+
 def joined_angles(parts: Iterable[tuple[tuple[int, ...], int]]) -> tuple[int, ...]:
     """Return the `angles` of states one after the other, given the angles and the size of each."""
     found: tuple[list[int], list[int], list[int]] = [], [], []

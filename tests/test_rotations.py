@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from fusionnet import Estimate, InputError, fusion
 from fusionnet.filters import FILTERS
-from fusionnet.models import FunctionModel, FunctionSensor
+from fusionnet.models import FunctionModel, FunctionSensor, LinearSensor
 from fusionnet.rotations import from_roll_pitch_yaw, left_jacobian, rotation_matrix
 from fusionnet.state import joined_angles, selected_angles, space_of, with_rotations
 from fusionnet.transport.wire import WireError, pack, unpack
@@ -30,6 +30,8 @@ FUSIONS = {
     "naive": fusion.naive,
     "inverse_ci": fusion.inverse_ci,
     "arithmetic_average": fusion.arithmetic_average,
+    "covariance_union": fusion.covariance_union,
+    "largest_ellipsoid": fusion.largest_ellipsoid,
     "known_correlation": lambda a, b: fusion.known_correlation(a, b, 0.002 * np.eye(3)),
     "information_matrix": lambda a, b: fusion.information_matrix(a, b, attitude(a.mean, 1e6)),
 }
@@ -77,7 +79,8 @@ def test_the_mean_of_rotations_is_where_the_steps_cancel():
 def test_attitudes_on_either_side_of_180_degrees_fuse_to_one_between(name):
     axis = np.array([1, 2, 2]) / 3
     fused = FUSIONS[name](attitude(np.radians(179) * axis), attitude(-np.radians(179) * axis))
-    assert apart(fused.mean, np.pi * axis) < 1e-4
+    # Of two equal ellipsoids, the largest within both is either.
+    assert apart(fused.mean, np.pi * axis) < np.radians(name == "largest_ellipsoid") + 1e-4
     assert fused.rotations == (0,)
 
 
@@ -133,6 +136,15 @@ def test_a_tumbling_body_is_followed_through_90_degrees_of_pitch(kind):
         error = (turn(state) * turn(estimate.mean).inv()).as_rotvec()
         scores.append(error @ np.linalg.solve(estimate.covariance, error) / 3)
     assert 0.6 < np.mean(scores) < 1.5
+
+
+@pytest.mark.parametrize("kind", ["kalman", "unscented", "cubature"])
+def test_a_linear_sensor_of_a_whole_rotation_reads_it_across_180_degrees(kind):
+    filter = FILTERS.create(
+        {"kind": kind}, "filter", model=FunctionModel(lambda x, dt: x, 1, NAMES)
+    )
+    updated = filter.update(attitude([0, 0, 3.1]), [0, 0, -3.1], LinearSensor(np.eye(3), 0.01))
+    assert apart(updated.mean, [0, 0, np.pi]) < 1e-3
 
 
 @pytest.mark.parametrize("kind", ["particle", "imm", "gaussian-sum"])

@@ -11,12 +11,15 @@ from fusionnet.arrays import Array
 from fusionnet.errors import InputError
 from fusionnet.models import MODELS
 from fusionnet.models.base import Model, controls_of
-from fusionnet.models.parameters import unaugmented
+from fusionnet.models.parameters import imu_of, unaugmented
 from fusionnet.scenario.members import build_model
 from fusionnet.scenario.parameters import without_estimate
 from fusionnet.team import Member
 
-_VARIANCE, _DEVIATION = re.compile(r"(\w+_)?q|noise"), re.compile(r"(\w+_)?sigma|\w+_(noise|walk)")
+_VARIANCE, _DEVIATION = (
+    re.compile(r"(\w+_)?q|noise"),
+    re.compile(r"(\w+_)?sigma|\w+_(noise|walk|drift)"),
+)
 
 
 class NoiseKey(NamedTuple):
@@ -61,16 +64,24 @@ def _named(table: Mapping[str, Any], member: Member) -> dict[str, NoiseKey]:
     for name, value in values.items():
         start = value if value.any() else value + (0.1 * largest or 0.01)
         alone = build_model({**silent, name: start.tolist()}, "model", member.period)
+        # A key such as an IMU's `rest_sigma` is no part of the noise.
+        if not alone.noise(*_motion(member)).any() and imu_of(alone):
+            continue
         keys[name] = NoiseKey(start, 1 if _VARIANCE.fullmatch(name) else 2, alone, not value.any())
     return keys
+
+
+def _motion(member: Member) -> tuple[Array, float, Array | None]:
+    """Return a state, an interval and a control with which to try a model."""
+    size = controls_of(member.model)
+    state = member.prior.mean[: len(unaugmented(member.model).components)]
+    return state, member.period, np.full(size, 0.5) if size else None
 
 
 def _add_up(keys: Mapping[str, NoiseKey], table: Mapping[str, Any], member: Member) -> bool:
     factors = {name: 2.0 + place for place, name in enumerate(keys)}
     changed = {name: key.times(factors[name]).tolist() for name, key in keys.items()}
-    size = controls_of(member.model)
-    state = member.prior.mean[: len(unaugmented(member.model).components)]
-    motion = state, member.period, np.full(size, 0.5) if size else None
+    motion = _motion(member)
     whole = build_model({**table, **changed}, "model", member.period).noise(*motion)
     parts = sum(factors[name] * key.alone.noise(*motion) for name, key in keys.items())
     return bool(np.allclose(whole, parts, rtol=1e-6, atol=1e-9 * abs(whole).max()))

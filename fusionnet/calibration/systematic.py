@@ -21,6 +21,7 @@ from fusionnet.records import Reading
 from fusionnet.smoothing.batch import BatchProblem
 from fusionnet.smoothing.inputs import TeamInputs
 from fusionnet.smoothing.system import Gains, LinearSystem
+from fusionnet.state import space_of
 
 # Beyond so many like devices, none is tried for values of its own.
 _MOST_APART = 40
@@ -143,6 +144,9 @@ class SystematicErrors:
             rest = tuple(device for device in group if device not in apart)
             units = [*((device,) for device in apart), *([rest] if rest else [])]
             for value in range(len(self.calibration(group[0]).bias)):
+                # What is added to a rotation vector is no rotation.
+                if any(0 <= value - first < 3 for first in space_of(angles).rotations):
+                    continue
                 yield [Error(unit, "bias", value) for unit in units]
                 if value not in angles:
                     yield [Error(unit, "scale", value) for unit in units]

@@ -14,7 +14,7 @@ from fusionnet.kernels.kalman import UNUSED_VARIANCE
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.base import Model, Sensor
 from fusionnet.models.variances import settle_reading
-from fusionnet.state import sorted_angles, space_of
+from fusionnet.state import observed_rotations, sorted_angles, space_of, with_rotations
 
 ProcessNoise = Literal["dependent", "independent"]
 
@@ -98,7 +98,8 @@ def reading_angles(sensor: Sensor, mean: Array, angles: tuple[int, ...]) -> tupl
     """Return the values that are angles: as declared, or else as read from the state's `angles`."""
     if sensor.angles or not angles or not sensor.linear:
         return sensor.angles
-    return observed_angles(np.atleast_2d(sensor.jacobian(mean)), angles)
+    H = np.atleast_2d(sensor.jacobian(mean))
+    return with_rotations(observed_angles(H, angles), observed_rotations(H, angles))
 
 
 def usable_values(values: Array, noise: Array) -> NDArray[np.intp]:

@@ -20,7 +20,7 @@ from fusionnet.fusion.operands import (
 from fusionnet.fusion.tangent import TangentSpace, steps_from
 from fusionnet.kernels.compiling import unchecked
 from fusionnet.kernels.intersection import AS_DEPENDENT, AS_INDEPENDENT, AS_SPLIT, intersect
-from fusionnet.state import selected_angles, space_of, with_rotations
+from fusionnet.state import observed_rotations, with_rotations
 from fusionnet.tracing import audited
 
 _WHOLE_STATE = np.empty((0, 0))
@@ -120,9 +120,7 @@ def _innovation(first: Estimate, other: Estimate, H: Array) -> Estimate:
     """Return the estimate of other ⊟ H · first."""
     expected, rotations = H.dot(first.mean), other.rotations
     if first.rotations:
-        # The rows that pick one component each show which rotations H takes whole.
-        picks = [int(row.argmax()) if row.max() == abs(row).sum() == 1 else -1 for row in H]
-        rotations = space_of(selected_angles(first.angles, picks)).rotations
+        rotations = observed_rotations(H, first.angles)
         if H[:, np.add.outer(first.rotations, range(3)).ravel()].any(axis=1).sum() > 3 * len(
             rotations
         ):

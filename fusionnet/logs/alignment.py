@@ -11,9 +11,10 @@ import numpy as np
 from fusionnet.arrays import Array
 from fusionnet.errors import InputError
 from fusionnet.logs.frames import Rigid
-from fusionnet.logs.geometry import angles_of, rotation_of
+from fusionnet.logs.geometry import angles_of, matrices_of, rotation_of, vectors_of
 from fusionnet.logs.sources import FrameChange
 from fusionnet.models.base import Model, Sensor, heading_index
+from fusionnet.models.layout import ATTITUDE
 from fusionnet.state import space_of
 
 _ANGLES = ("roll", "pitch", "yaw")
@@ -29,7 +30,7 @@ def rigid_of(change: FrameChange) -> Rigid:
 
 
 def transformed(known: Mapping[str, Array], rigid: Rigid) -> dict[str, Array]:
-    """Return columns of positions, their derivatives and `_ANGLES` in another frame.
+    """Return columns of positions, their derivatives and attitudes in another frame.
 
     A result that depends on a column that is not there is NaN.
     """
@@ -42,6 +43,9 @@ def transformed(known: Mapping[str, Array], rigid: Rigid) -> dict[str, Array]:
             result = np.nan_to_num(vectors) @ rigid.rotation.T + shift
             result[np.isnan(vectors) @ depends.T] = np.nan
             moved |= zip(names, result.T, strict=True)
+    if known.keys() >= set(ATTITUDE):
+        vectors = np.column_stack([known[name] for name in ATTITUDE])
+        moved |= zip(ATTITUDE, vectors_of(rigid.rotation @ matrices_of(vectors)).T, strict=True)
     if "yaw" in known:
         angles = np.column_stack([known.get(name, np.zeros(count)) for name in _ANGLES])
         turned = angles_of(rigid.rotation @ rotation_of(angles))
@@ -72,7 +76,9 @@ def fit_frame(readings: Iterable[TrueReading], model: Model, level: bool) -> Fit
     """
     from scipy.optimize import least_squares
 
-    samples = _reservoir(reading for reading in readings if _is_explained(reading))
+    samples = _reservoir(
+        reading for reading in map(_without_arm, readings) if _is_explained(reading)
+    )
     if len(samples) < 10:
         raise InputError("fit needs readings of what the truth has, and at the same times")
     whole, coarse = _Misses(samples, model), _Misses(samples[::_COARSE] + samples[:10], model)
@@ -109,6 +115,12 @@ def fit_frame(readings: Iterable[TrueReading], model: Model, level: bool) -> Fit
     values = np.round(rigid(best.x).values(), 6) + 0.0
     change = FrameChange(**dict(zip(FrameChange.model_fields, values.tolist(), strict=True)))
     return Fit(change, len(samples), float(np.median(np.abs(best.fun))))
+
+
+def _without_arm(reading: TrueReading) -> TrueReading:
+    """A lever arm needs the attitude. Without that, the truth is taken to be the sensor's place."""
+    bare = getattr(reading.sensor, "without_arm", None)
+    return reading if bare is None or _is_explained(reading) else reading._replace(sensor=bare)
 
 
 def _is_explained(reading: TrueReading) -> bool:

@@ -15,10 +15,12 @@ from fusionnet.logs import odometry
 from fusionnet.logs.cells import Block, Column
 from fusionnet.logs.dataset import Dataset
 from fusionnet.logs.inputs import AGENT, NOBODY, VALUES, InputLog
+from fusionnet.logs.message_types import ACCELERATION, ANGULAR
 from fusionnet.logs.odometry import Sample
 from fusionnet.logs.series import TimeSeries
 from fusionnet.logs.skips import SkipReport
 from fusionnet.logs.sources import ControlSource
+from fusionnet.models.parameters import imu_of
 from fusionnet.records import Control, Input
 
 _BLOCK = 4096
@@ -35,7 +37,7 @@ class ControlLog(InputLog):
     def __init__(self, source: ControlSource, dataset: Dataset) -> None:
         super().__init__(source, dataset)
         self.part = source.controls
-        columns = self._columns(_default_values(source))
+        columns = self._columns(_default_values(source, dataset))
         self._size = size = len(next(iter(columns.values())))
         self._motion = _motion_names(source, size)
         reader = dataset.open(source, [column for own in columns.values() for column in own])
@@ -123,11 +125,13 @@ def lifetime_of(intervals: Sequence[float]) -> float:
     return max(_SILENT_INTERVALS * usual, _SILENT_SECONDS) if long < 3 * usual else math.inf
 
 
-def _default_values(source: ControlSource) -> Sequence[Column]:
+def _default_values(source: ControlSource, dataset: Dataset) -> Sequence[Column]:
     if source.kind == "pose":
         return "x", "y", "yaw"
     if source.topic is None or source.kind != "rates" or source.wheel_separation:
         return ()
+    if not source.controls and all(imu_of(member.model) for member in dataset.members.values()):
+        return *ACCELERATION, *ANGULAR
     twist = {"speed": "linear.x", "turn_rate": "angular.z"}
     wanted = source.controls or twist
     return [twist[control] for control in wanted] if {*wanted} <= twist.keys() else ()

@@ -55,6 +55,18 @@ def angles_of(rotations: Array) -> Array:
     return _converted(rotations, known, (3,), lambda kind, r: kind.from_matrix(r).as_euler("xyz"))
 
 
+def matrices_of(vectors: Array) -> Array:
+    """Return the matrices, (k, 3, 3), of rotation vectors, (k, 3)."""
+    known = np.isfinite(vectors).all(axis=1)
+    return _converted(vectors, known, (3, 3), lambda kind, v: kind.from_rotvec(v).as_matrix())
+
+
+def vectors_of(rotations: Array) -> Array:
+    """Return the rotation vectors, (k, 3), of matrices, (k, 3, 3)."""
+    known = np.isfinite(rotations).all(axis=(1, 2))
+    return _converted(rotations, known, (3,), lambda kind, r: kind.from_matrix(r).as_rotvec())
+
+
 def are_fixes(fixes: Array) -> NDArray[np.bool_]:
     """Return which rows of latitude and longitude are a place. Receivers give zeros for none."""
     latitude, longitude = np.abs(fixes[:, :2].T)

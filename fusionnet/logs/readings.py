@@ -10,6 +10,7 @@ from fusionnet.estimation.admission import settled_rows
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.logs.cells import Block, Column, Field
 from fusionnet.logs.dataset import Dataset, Reader
+from fusionnet.logs.geometry import euler_angles, rotation_of, vectors_of
 from fusionnet.logs.inputs import AGENT, NOBODY, SENSOR, SUBJECT, VALUES, InputLog
 from fusionnet.logs.series import Row
 from fusionnet.logs.skips import SkipReport
@@ -17,6 +18,7 @@ from fusionnet.logs.sources import ReadingSource
 from fusionnet.models.sightings import Sighting
 from fusionnet.models.variances import noise_in_use
 from fusionnet.records import Input, Reading
+from fusionnet.state import space_of
 
 
 class ReadingLog(InputLog):
@@ -43,6 +45,8 @@ class ReadingLog(InputLog):
                 "or agent_column, or columns by agent in values, or {agent} in a name"
             )
         self._size = len(next(iter(columns.values())))
+        self._scale = source.calibration(self._size + 4 * bool(source.quaternion))[0]
+        self._turn = self._rotation_columns(source, columns)
         self._sensors = sorted({label for m in self._members.values() for label in m.sensors})
         noise = self._noise_columns(source, wide=len(columns) > 1)
         named = [source.sensor_column, source.subject_column, *noise]
@@ -55,9 +59,11 @@ class ReadingLog(InputLog):
             and source.covariance is True
             and not scans
             and len(columns) == 1
+            and not source.quaternion
         )
         skips = reader.skips
         rows = self._rows(reader, columns, self._labels(source, reader), noise, stated, scans)
+        rows = map(self._with_rotation_vector, rows) if self._turn else rows
         blocks = (self._with_noise(self._addressed(b, source, skips), source, skips) for b in rows)
         self.series = self._stored(blocks, reader.skips)
 
@@ -91,6 +97,36 @@ class ReadingLog(InputLog):
                 own = self._members[name].sensors[sensor]
                 noise = noise_in_use(np.array(stated).reshape(size, size), own)
             yield name, Reading(row[0], sensor, value, noise, subject)
+
+    def _rotation_columns(self, source: ReadingSource, columns: dict[int, list[Column]]) -> int:
+        """Return how many of the last columns are to become a rotation vector, if any.
+
+        A quaternion's are added to `columns` here.
+        """
+        if source.quaternion is not None:
+            if len(source.quaternion) != 4 or len(columns) > 1:
+                raise InputError(
+                    "quaternion must give the columns of w, x, y and z, of one reading"
+                )
+            named = {str(axis): column for axis, column in source.quaternion.items()}
+            for code, own in columns.items():
+                columns[code] = [*own, *(named[axis] for axis in "wxyz")]
+            self._size, self._scale = self._size + 3, np.append(self._scale[:-4], np.ones(3))
+            return 4
+        names = [str(name).rpartition(".")[2] for name in next(iter(columns.values()))[-3:]]
+        turning = (
+            self._size - 3 in space_of(sensor.angles).rotations
+            for member in self._members.values()
+            for label, sensor in member.sensors.items()
+            if source.sensor in (None, label)
+        )
+        return 3 * (names == ["roll", "pitch", "yaw"] and any(turning))
+
+    def _with_rotation_vector(self, block: Block) -> Block:
+        first = VALUES + self._size - 3
+        heads, turns, rest = np.hsplit(block.values, [first, first + self._turn])
+        angles = euler_angles(turns) if self._turn == 4 else turns
+        return Block(block.places, np.hstack([heads, vectors_of(rotation_of(angles)), rest]))
 
     def _noise_columns(self, source: ReadingSource, wide: bool) -> list[Column]:
         key = "sigma" if source.sigma else "covariance"
@@ -160,8 +196,9 @@ class ReadingLog(InputLog):
         heads, values, stated = np.hsplit(rows, [VALUES, VALUES + size])
         if not stated.shape[1]:
             return block
-        scale = source.calibration(size)[0]
-        values, noise, valid = settled_rows(values, stated, scale, deviations=bool(source.sigma))
+        values, noise, valid = settled_rows(
+            values, stated, self._scale, deviations=bool(source.sigma)
+        )
         block = Block(block.places, np.hstack([heads, values, noise.reshape(-1, size * size)]))
         block = block.without(~valid, skips, "the noise is not a valid covariance")
         empty = np.isnan(values[valid]).all(axis=1)

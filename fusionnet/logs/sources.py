@@ -161,6 +161,7 @@ class ReadingSource(InputSource):
     sigma: Some[Column] | None = None
     covariance: bool | Some[Column] = True
     scan_period: Positive | None = None
+    quaternion: dict[Literal["w", "x", "y", "z"], Column] | None = None
 
 
 class FrameChange(Table):
@@ -182,7 +183,7 @@ class TruthSource(Source):
     values: Annotated[dict[str, Column], Field(min_length=1)] | None = None
     quaternion: dict[Literal["w", "x", "y", "z"], Column] | None = None
     yaw_offset: float = 0.0
-    point: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    point: Annotated[list[float], Field(min_length=2, max_length=3)] | None = None
     max_gap: Annotated[float, Field(ge=0)] | None = None
     target_column: Column | None = None
     transform: FrameChange | None = None

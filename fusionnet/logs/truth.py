@@ -12,7 +12,7 @@ from fusionnet.estimation.admission import in_si_units
 from fusionnet.logs.alignment import rigid_of, transformed
 from fusionnet.logs.cells import Block, Column, Field
 from fusionnet.logs.dataset import Dataset, Reader
-from fusionnet.logs.geometry import euler_angles
+from fusionnet.logs.geometry import euler_angles, matrices_of, rotation_of, vectors_of
 from fusionnet.logs.replay import TargetsCursor, TruthCursor
 from fusionnet.logs.series import TimeSeries
 from fusionnet.logs.sources import TruthSource
@@ -115,15 +115,14 @@ class TruthLog:
         if not columns and isinstance(source.table, np.ndarray) and source.time == [1]:
             # After the time comes the whole state, or the position.
             width = source.table.shape[0 if source.transpose else 1] - 1
-            fitting = (
-                own for own in (names, [n for n in "xyz" if n in names]) if len(own) == width
-            )
+            layouts = names, self.model.components, [n for n in "xyz" if n in names]
+            fitting = (own for own in layouts if len(own) == width)
             columns = {name: place for place, name in enumerate(next(fitting, ()), 2)}
         for name in columns.keys() - {*names, "yaw"}:
             raise InputError(f"values.{name} is not a component; {suggest(name, [*names, 'yaw'])}")
         if self._heading in columns:
             columns = {"yaw" if name == self._heading else name: c for name, c in columns.items()}
-        if turned and not (source.values or self._turn or "yaw" in columns):
+        if turned and not (source.values or self._turn or {"yaw", ATTITUDE[0]} & columns.keys()):
             if reader.has("yaw"):
                 columns["yaw"] = "yaw"
             elif all(reader.has(f"q{axis}") for axis in _QUATERNION):
@@ -133,7 +132,9 @@ class TruthLog:
                 f"values is missing, and {reader.skips.source} has nothing named as one of the "
                 f"components, {', '.join(self.model.components)}"
             )
-        oriented = "yaw" in columns or self._turn
+        oriented = "yaw" in columns or self._turn or columns.keys() >= set(ATTITUDE)
+        if len(source.point or ()) == 3 and not spatial:
+            raise InputError("point must be [forward, left], since the model has no attitude")
         if source.point is not None and not (oriented and {"x", "y"} <= columns.keys()):
             raise InputError("point needs x, y, and a quaternion or values.yaw to turn it by")
         if not turned:
@@ -170,13 +171,23 @@ class TruthLog:
         yaw = known.get("yaw", unknown) + source.yaw_offset
         if self._heading is not None:
             known[self._heading] = yaw
-        if ATTITUDE[0] in self.model.components and ATTITUDE[0] not in known:
-            from fusionnet.rotations import from_roll_pitch_yaw
-
-            angles = np.column_stack([known.get("roll", unknown), known.get("pitch", unknown), yaw])
-            known |= zip(ATTITUDE, from_roll_pitch_yaw(angles).T, strict=True)
-        if source.point is not None:
+        if ATTITUDE[0] in self.model.components:
+            known |= self._in_space(known, unknown)
+        elif source.point is not None:
             forward, left = source.point
             known["x"] = known["x"] + forward * np.cos(yaw) - left * np.sin(yaw)
             known["y"] = known["y"] + forward * np.sin(yaw) + left * np.cos(yaw)
         return np.column_stack([known.get(name, unknown) for name in self.model.components])
+
+    def _in_space(self, known: Mapping[str, Array], unknown: Array) -> dict[str, Array]:
+        """Return the attitude, turned about the body's z axis, and the place of the `point`."""
+        source, given = self.source, ATTITUDE[0] in known
+        names = ATTITUDE if given else ("roll", "pitch", "yaw")
+        turns = np.column_stack([known.get(name, unknown) for name in names])
+        R = matrices_of(turns) if given else rotation_of(turns)
+        R = R @ rotation_of(np.array([[0.0, 0.0, source.yaw_offset]]))
+        found = dict(zip(ATTITUDE, vectors_of(R).T, strict=True))
+        if source.point is not None:
+            arms = (R @ np.append(source.point, 0.0)[:3]).T
+            found |= {axis: known.get(axis, unknown) + arms[i] for i, axis in enumerate("xyz")}
+        return found

@@ -69,18 +69,18 @@ class LeverArm:
         self, sensor: Sensor, offset: ArrayLike, components: Sequence[str] = INERTIAL
     ) -> None:
         self.noise, self.dependent_share = sensor.noise, sensor.dependent_share
-        self.angles, self._sensor = sensor.angles, sensor
+        self.angles, self.without_arm = sensor.angles, sensor
         self._frame = _Frame(as_names(components, "components"), _spatial(offset, "offset"))
         H = sensor.jacobian(np.linspace(0.1, 0.9, len(components)))
         if np.delete(H, self._frame.position, axis=1).any():
             raise InputError("offset is only for a sensor that depends on the position alone")
 
     def measure(self, state: Array) -> Array:
-        return self._sensor.measure(self._moved(state))
+        return self.without_arm.measure(self._moved(state))
 
     def jacobian(self, state: Array) -> Array:
         moved, position = self._moved(state), self._frame.position
-        H = np.array(self._sensor.jacobian(moved))
+        H = np.array(self.without_arm.jacobian(moved))
         H[:, self._frame.attitude] = H[:, position].dot(cross_matrix((state - moved)[position]))
         return H
 

@@ -23,6 +23,7 @@ from fusionnet.errors import InputError, RunError
 from fusionnet.estimate import Estimate
 from fusionnet.fleet.live import LiveAgent
 from fusionnet.logs.frames import Rigid
+from fusionnet.models.parameters import imu_of
 from fusionnet.records import Control, Step
 from fusionnet.ros import poses
 from fusionnet.ros.inputs import TopicInputs
@@ -193,7 +194,9 @@ class AgentNode:
             self._agent.warn("inputs malformed", f"an initial pose is ignored: {error!s:.200}")
 
     def _publish(self, estimate: Estimate, stamp: float, body: str) -> None:
-        state = poses.kinematics(estimate, self._agent.components, self._control)
+        state = poses.kinematics(
+            estimate, self._agent.components, self._control, imu_of(self._member.model)
+        )
         message = self._stamped(Odometry(), stamp, body)
         poses.fill(message.pose.pose.position, message.pose.pose.orientation, state.pose)
         linear, angular = message.twist.twist.linear, message.twist.twist.angular

@@ -14,6 +14,8 @@ from fusionnet.logs.frames import Rigid
 
 # The variance that is given for what the agent does not estimate.
 UNKNOWN = 1e6
+# The noise of one sample of a gyro is given as at this rate, in Hz, which few exceed.
+_SAMPLE_RATE = 1000.0
 
 # The components that each of the six values of a pose, and of a twist in the map's axes, may be.
 _POSE = (("x",), ("y",), ("z",), ("roll", "rx"), ("pitch", "ry"), ("heading", "yaw", "rz"))
@@ -31,14 +33,19 @@ class Kinematics(NamedTuple):
 
 
 def kinematics(
-    estimate: Estimate, components: Sequence[str], control: Mapping[str, float]
+    estimate: Estimate, components: Sequence[str], control: Mapping[str, float], imu: Any = None
 ) -> Kinematics:
-    """Return what `nav_msgs/Odometry` holds. A speed or turn rate may come from the `control`."""
+    """Return what `nav_msgs/Odometry` holds. A speed or turn rate may come from the `control`.
+
+    With the model of an `imu`, the control is its latest sample.
+    """
     pose, pose_covariance = _six(estimate, components, _POSE)
     rotation = _rotation(pose[3:], components).as_matrix()
     twist, covariance = _six(estimate, components, _TWIST)
     to_body = block_diag(rotation.T, np.eye(3))
     twist, covariance = to_body @ twist, to_body @ covariance @ to_body.T
+    if imu is not None:
+        _add_inertial(twist, covariance, estimate, rotation, control, imu)
     for place, name in ((0, "speed"), (5, "turn_rate")):
         if name in components:
             index = components.index(name)
@@ -49,6 +56,25 @@ def kinematics(
         elif name in control:
             twist[place] = control[name]
     return Kinematics(Rigid(rotation, pose[:3]), pose_covariance, twist, covariance)
+
+
+def _add_inertial(
+    twist: Array,
+    covariance: Array,
+    estimate: Estimate,
+    R: Array,
+    sample: Mapping[str, float],
+    imu: Any,
+) -> None:
+    """Put the attitude's error into that of the velocity, and fill in the gyro's rate."""
+    P = estimate.covariance
+    H = np.hstack([R.T, R.T @ np.cross(np.eye(3), estimate.mean[3:6])])
+    covariance[:3, :3] = H @ P[3:9, 3:9] @ H.T
+    if sample:
+        rate = np.array([sample[name] for name in imu.controls[3:]])
+        twist[3:] = imu.mounting @ (rate - estimate.mean[12:15])
+        noise = imu.gyro_sigma**2 * _SAMPLE_RATE * np.eye(3)
+        covariance[3:, 3:] = imu.mounting @ P[12:15, 12:15] @ imu.mounting.T + noise
 
 
 def reset_to(message: Any, prior: Estimate, components: Sequence[str]) -> Estimate:

@@ -55,7 +55,7 @@ def check(scenario: Source, **options: Unpack[Options]) -> Check:
         rule=rule,
         guarantee=RULES[rule].guarantee if rule in RULES else "your own; try `fusionnet audit`",
         notes=tuple(notes),
-        observability=observability(team),
+        observability=observability(team, setup.world, setup.duration),
     )
 
 

@@ -1,5 +1,6 @@
 """What each agent can never learn: from its own sensors, and from all who can reach it."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,9 +10,12 @@ import numpy as np
 from fusionnet.arrays import Array
 from fusionnet.filters.observability import name_unobservable, observable_basis
 from fusionnet.models.base import controls_of
+from fusionnet.models.parameters import imu_of
 from fusionnet.models.sightings import Sighting
 from fusionnet.problems import kind_of
+from fusionnet.scenario.recorded_path import LONGEST_PATH, hidden_along_recording
 from fusionnet.team import Member, Team
+from fusionnet.worlds.base import World
 
 _LINEARISED = (
     "Nonlinear models and sensors are linearised at the prior's mean{}, "
@@ -20,6 +24,10 @@ _LINEARISED = (
 _ALONG_A_PATH = (
     "This is judged along a simulated path that accelerates and turns about every axis. "
     "At rest or on a straight line less shows: as a rule not the yaw, nor all of the biases."
+)
+_ALONG_THE_RECORDING = (
+    "This is judged along the recorded path, over its first {:g} s. A component counts as observed "
+    "if the readings halve a vague guess of it. More shows where the body accelerates and turns."
 )
 _PATH_STEPS, _PATH_INTERVAL = 40, 0.1
 
@@ -49,12 +57,21 @@ class Observability(NamedTuple):
         return [*lines, *self.notes]
 
 
-def observability(team: Team) -> Observability:
+def observability(
+    team: Team, world: World | None = None, duration: float = math.inf
+) -> Observability:
     """Judge every agent, in time proportional to the number of agents and links.
 
     Together means with the sensors of all from whom a path of links leads to the agent, whatever
-    the rule. A link that loses every message is none.
+    the rule. A link that loses every message is none. If the `world` is a recording, robots with
+    an IMU are judged along so much of it.
     """
+    imus = team.kind.own_state and all(imu_of(member.model) for member in team.members.values())
+    if imus and world is not None and world.duration is not None:
+        span = min(duration, world.duration, LONGEST_PATH)
+        found = {name: hidden_along_recording(team, world, name, span) for name in team.members}
+        notes = *kind_of(team).observability_notes, _ALONG_THE_RECORDING.format(round(span, 1))
+        return Observability({name: Unobservable(found[name], None) for name in found}, notes)
     systems = {name: _linearised(member) for name, member in team.members.items()}
     shared = not team.kind.own_state
     reachable = _reachable(team, {name: H for name, (_, H) in systems.items()}) if shared else {}

@@ -5,7 +5,8 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,7 +19,7 @@ from fusionnet.filters.joint import JointModel
 from fusionnet.kernels.kalman import UNUSED_VARIANCE
 from fusionnet.limits import MAX_SMOOTHED_ENTRIES, TIME_TOLERANCE
 from fusionnet.models.base import Model, Sensor
-from fusionnet.models.parameters import unaugmented
+from fusionnet.models.parameters import imu_of, unaugmented
 from fusionnet.smoothing.system import LinearSystem, Rows
 from fusionnet.state import angle_mask, space_of
 
@@ -126,6 +127,9 @@ class BatchProblem:
         ):
             moving = np.arange(len(unaugmented(model).components))
             angular = angle_mask(model.angles, len(moving))
+            if imu_of(model):
+                # The biases do not change with the motion.
+                moving, angular = moving[:9], angular[:9]
             for start, end, control in zip(
                 stamps, [*stamps[1:], self.times[-1]], controls, strict=False
             ):
@@ -201,10 +205,21 @@ def _without_turning(reading: Measurement, subjects: Sequence[Subject]) -> Measu
     return reading._replace(value=value, noise=noise)
 
 
+def _preintegrated(model: Model, state: Array, pieces: Sequence[Piece]) -> Iterator[Any]:
+    """Yield the pieces, with each run of an IMU's samples as one."""
+    imu = imu_of(model)
+    for sampled, group in groupby(pieces, lambda piece: imu is not None and piece[2] is not None):
+        if sampled:
+            starts, spans, samples = zip(*group, strict=True)
+            yield starts[0], sum(spans), imu.preintegrate(samples, spans, state[9:15])
+        else:
+            yield from group
+
+
 def _transition(model: Model, state: Array, pieces: Sequence[Piece]) -> tuple[Array, Array, Array]:
     """Return the state after an interval, the Jacobian of that, and the noise that is added."""
     F = Q = np.empty(0)
-    for _, dt, control in pieces:
+    for _, dt, control in _preintegrated(model, state, pieces):
         slope, noise = model.jacobian(state, dt, control), model.noise(state, dt, control)
         F, Q = (slope @ F, slope @ Q @ slope.T + noise) if F.size else (slope, noise)
         state = model.step(state, dt, control)

@@ -48,6 +48,19 @@ def test_remapping_best_effort_initialpose_diagnostics_and_the_transform(tmp_pat
     assert "nobody publishes on /fix" in result["diagnosis"]
 
 
+def test_imu_messages_go_in_and_an_orientation_comes_out(tmp_path):
+    readings = {"topic": "/mocap", "values": ["x", "y", "z", "roll", "pitch", "yaw"]}
+    world = {"kind": "logs", "controls": {"topic": "/imu"}, "readings": readings}
+    keys = fleet_keys("a", problem="localization", model={"kind": "inertial"}, world=world)
+    keys["prior"] = {"sigma": [1.0] * 3 + [0.1] * 3 + [2.0] * 3 + [0.05] * 3 + [0.002] * 3}
+    keys["sensor"] = {"kind": "pose", "sigma": 0.02}
+    result = json.loads(in_ros("drive_imu.py", saved(tmp_path, keys), cwd=tmp_path))
+    assert result["estimates"] > 150
+    assert result["miss"] < 0.02
+    assert result["rate"] == pytest.approx([0, 0, 1], abs=0.01)
+    assert max(result["variances"]) < 0.1**2
+
+
 def test_a_bag_played_into_a_node_gives_the_estimates_of_its_replay(recording, tmp_path):
     husky = recording("husky")
     seconds, frames = float(os.environ.get("FUSIONNET_BAG_SECONDS", 10)), []

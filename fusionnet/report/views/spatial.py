@@ -11,7 +11,7 @@ from fusionnet.report.charts import INK, PALETTE, Axis, Chart, Layer, Line, Pane
 from fusionnet.report.runs import Run
 from fusionnet.report.views.series import time_axis
 
-_LABELS = ("z (m)", "roll (°)", "pitch (°)", "yaw (°)")
+_LABELS = ("z (m)", "roll (°)", "pitch (°)", "yaw (°)", "error of tilt (°)", "error of yaw (°)")
 
 
 def spatial_views(runs: Sequence[Run]) -> list[Panel]:
@@ -25,16 +25,25 @@ def spatial_views(runs: Sequence[Run]) -> list[Panel]:
         for column in range(len(_LABELS))
     ]
     lines = "Each agent's estimate has its colour, and the truth is dotted."
-    angles = [chart for row in zip(*charts[1:], strict=True) for chart in row]
+    angles, errors = (
+        [chart for row in rows for chart in row] for rows in (charts[1:4], charts[4:])
+    )
     turns = f"{lines} The body is turned by roll about x, then pitch about y, then yaw about z."
-    return [
+    panels = [
         Panel("height", "Height", lines, charts[0], "whole"),
-        Panel("attitude", "Attitude", turns, angles, "whole"),
+        Panel("attitude", "Attitude", turns, angles, "whole", abreast=min(len(runs), 3)),
     ]
+    if any(np.isfinite(poses[:, 0, 4]).any() for _, own in series for _, poses in own.values()):
+        caption = "How far each agent's up is from the true one, and its error about that axis."
+        abreast = min(max(len(runs), 2), 3)
+        panels.append(
+            Panel("attitude-error", "Error of attitude", caption, errors, "whole", abreast)
+        )
+    return panels
 
 
 def _series(run: Run) -> dict[str, tuple[Array, Array]]:
-    """Return each agent's times, and its estimated and true z, roll, pitch and yaw, (k, 2, 4)."""
+    """Return each agent's times, and its estimated and true values of `_LABELS`, (k, 2, 6)."""
     from scipy.spatial.transform import Rotation
 
     found = {}
@@ -43,10 +52,16 @@ def _series(run: Run) -> dict[str, tuple[Array, Array]]:
         if moments:
             poses = np.array([moment.poses[agent] for moment in moments])
             known = np.isfinite(poses[..., 1:]).all(axis=-1)
+            errors, both = np.full((len(poses), 2, 2), np.nan), known.all(axis=1)
+            if both.any():
+                own, true = (Rotation.from_rotvec(poses[both, side, 1:]) for side in (0, 1))
+                miss = own * true.inv()
+                tilt = np.arccos(miss.as_matrix()[:, 2, 2].clip(-1, 1))
+                errors[both, 0] = np.degrees(np.column_stack([tilt, miss.as_rotvec()[:, 2]]))
             with warnings.catch_warnings(action="ignore"):  # of gimbal lock
                 angles = Rotation.from_rotvec(poses[known, 1:]).as_euler("xyz", degrees=True)
             poses[known, 1:] = angles
-            found[agent] = np.array([moment.time for moment in moments]), poses
+            found[agent] = np.array([moment.time for moment in moments]), np.dstack([poses, errors])
     return found
 
 
