@@ -23,7 +23,7 @@ from fusionnet.team import Team
 from fusionnet.tracing import TRACER, audited
 
 # With fewer agents or components than this, an update for each reading is as quick.
-_FEWEST = 12
+_FEWEST = 6
 # A sensor that is this much more precise than the prior would lose digits in information form.
 _MOST_PRECISE = 1e8
 

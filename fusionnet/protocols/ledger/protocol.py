@@ -28,15 +28,17 @@ from fusionnet.tracing import TRACER
 # A step's record names no more than this many of the messages that it used.
 _MESSAGES_NAMED = 4096
 _NO_BODY: Body = {}
+# In a smaller team, too few readings go in a message for a table to be quicker.
+_FEWEST_FOR_TABLES = 12
 
 
 class Ledger:
     """Knows every reading that can reach it within the window, and counts each once."""
 
     def __init__(self, context: Context) -> None:
+        large = len(context.team.members) >= _FEWEST_FOR_TABLES and is_summed(context.team)
         # An audit knows a reading by its array, which a row of a table would not keep.
-        in_bulk = is_summed(context.team) and TRACER.get() is None
-        self._table = table_of(context.team) if in_bulk else None
+        self._table = table_of(context.team) if large and TRACER.get() is None else None
         self._book = Book(context, _require_reading, table=self._table)
         self._estimator = Estimator(context, memory=self._book.memory, sharing=True)
         self._readings = SummedReadings(self._estimator, context.team)
