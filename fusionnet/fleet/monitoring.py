@@ -129,7 +129,12 @@ class FleetMonitor:
         statistics = RunStatistics(counts | {MONITOR: self.diagnostics.counts}, {}, watched)
         setup, transport = self._deployment.setup, self._deployment.transport
         summary = summarise(
-            setup, transport, self.monitor.assessment(), self._traffic, statistics, None
+            setup,
+            transport,
+            self.monitor.assessment(counts=counts),
+            self._traffic,
+            statistics,
+            None,
         )
         conditions = deployed(setup.conditions)
         return replace(summary, duration=statistics.wall_seconds, conditions=conditions)

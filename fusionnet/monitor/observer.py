@@ -13,7 +13,7 @@ from fusionnet.errors import InputError
 from fusionnet.estimate import Estimate
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.monitor.assessment import Assessment, Circumstances, Observations, assess
-from fusionnet.monitor.diagnosis.diagnosis import Diagnostician
+from fusionnet.monitor.diagnosis.diagnosis import Counts, Diagnostician
 from fusionnet.monitor.information import APPROXIMATE, is_linear
 from fusionnet.monitor.loops import FusionHistory
 from fusionnet.monitor.matches import TargetChannels
@@ -125,8 +125,11 @@ class Monitor:
         if self._board.batch.full:
             self._settle()
 
-    def assessment(self, *, quick: bool = False) -> Assessment:
-        """Return the conclusions so far. If `quick`, as for a display, findings may be older."""
+    def assessment(self, *, quick: bool = False, counts: Counts | None = None) -> Assessment:
+        """Return the conclusions so far. If `quick`, as for a display, findings may be older.
+
+        Each agent's `counts` tell a stuck sensor, whose repeats no frame has, from a silent one.
+        """
         self._settle()
         reference, record = self._reference, self._board.record
         seen = Observations(
@@ -136,7 +139,7 @@ class Monitor:
             reference.bound.obstacle if reference else "there is no centralized filter",
             self._fusions,
             Circumstances(self._frame.time, self._false_alarm, self._seeded, self._linearised),
-            self._diagnostician.diagnosis(quick),
+            self._diagnostician.diagnosis(quick, counts),
             [record(channels.values()) for _, channels in self._references.values()][1:],
         )
         if self._tracks is None:

@@ -109,7 +109,8 @@ def execute(
             raise RunError(
                 "a number overflowed; look for a huge key, reading or control"
             ) from error
-    summary = summarise(setup, driver.transport, monitor.assessment(), traffic, statistics, folder)
+    found = monitor.assessment(counts=statistics.counts)
+    summary = summarise(setup, driver.transport, found, traffic, statistics, folder)
     if folder is not None:
         try:
             summary.write(folder)

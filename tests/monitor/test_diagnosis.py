@@ -84,6 +84,28 @@ def test_the_fit_recovers_known_terms_among_outliers():
     assert fit.variance == fit.lasting == 0
 
 
+@pytest.mark.parametrize(("share", "sigma"), [(0.5, 13), (0.8, 40)])
+def test_a_burst_of_outliers_is_no_bias_but_a_level_among_outliers_is(share, sigma):
+    X, taken = np.outer(np.ones(100), [1, 0, 0]), []
+    for random in map(np.random.default_rng, range(1000, 1040)):
+        burst, level = random.standard_normal((2, 100))
+        burst[30:60] += sigma * random.standard_normal(30) * (random.random(30) < share)
+        level[30:60] += 6
+        level[::12] -= sigma
+        taken.append([bool(fit_errors(u, X, THRESHOLD, 0).terms[EPISODE]) for u in (burst, level)])
+    assert np.mean(taken, axis=0) == pytest.approx([0, 1], abs=0.051)
+
+
+def test_a_sensor_that_sticks_is_told_from_one_that_falls_silent_at_the_same_time():
+    spell = {"at": 2, "until": 5}
+    faults = [
+        {"kind": "stuck", "agent": "a1", **spell},
+        {"kind": "silence", "agent": "a3", "input": "sensor", **spell},
+    ]
+    summary = fusionnet.run("range-network", transport="sim", duration=6, set={"faults": faults})
+    assert {(f.kind, f.agent) for f in summary.findings} == {("stuck", "a1"), ("silence", "a3")}
+
+
 def test_errors_that_last_count_for_more_and_a_declared_share_excuses_them():
     u = lfilter([0.44], [1, -0.9], np.random.default_rng(0).standard_normal(2000))
     X = np.outer(np.ones(2000), [1, 0, 0])

@@ -115,14 +115,20 @@ def prior_finding(team: Team, agents: Collection[str], factor: float) -> Finding
     return Finding("prior", _only(agents), None, sentence, keys)
 
 
-def silence_finding(team: Team, silences: Sequence[Sequence[Gap]]) -> Finding:
-    """Return the finding for sources that fell silent together, the longest silence first."""
+def silence_finding(team: Team, silences: Sequence[Sequence[Gap]], stuck: bool = False) -> Finding:
+    """Return the finding for sources that fell silent together, the longest silence first.
+
+    If they were `stuck`, it is their agents who left the repeats out.
+    """
     gap, agents = silences[0][0], list(dict.fromkeys(gaps[0].agent for gaps in silences))
     when = f"for {gap.seconds:.1f} s from {max(gap.since - team.start, 0):.1f} s on"
     if (count := len(silences[0])) > 1:
         when += f", the longest of {'at least ' * (count > 7)}{count} such gaps"
     if gap.sensor is not None:
         agent, sensor, subject = _subject(team, [(g[0].agent, g[0].sensor or "") for g in silences])
+        if stuck:
+            sentence = f"The readings of {subject} kept one value {when}, and were left out."
+            return Finding("stuck", agent, sensor, sentence)
         sentence = f"No new reading came from {subject} {when}: it was silent, or stuck."
         return Finding("silence", agent, sensor, sentence)
     sentence = (

@@ -3,12 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import compress
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from fusionnet.arrays import Array
+from fusionnet.estimation.diagnosis import STUCK
 from fusionnet.monitor.diagnosis import advice
 from fusionnet.monitor.diagnosis import residuals as column
 from fusionnet.monitor.diagnosis.motion import MotionTest, examine_motion
@@ -42,6 +44,8 @@ _CLOCK_ERROR = 0.02
 
 # Whether an agent's sensor is meant to be silent at a time.
 Blindness = Callable[[str, str, float], bool]
+# What each agent has counted, by event.
+Counts = Mapping[str, Mapping[str, int]]
 # A finding, and the sum of the squared residuals, in standard deviations, that it accounts for.
 _Weighed = tuple[float, Finding]
 
@@ -66,6 +70,7 @@ class Diagnostician:
         self._subjects = kind_of(team).subjects(team)
         self._silences = Silences(team)
         self._clocks: dict[str, float] = {}
+        self._counts: Counts = {}
         self._opening: list[Frame] = []
         self._frames = self._diagnosed = 0
         self._latest = RunDiagnosis()
@@ -90,10 +95,10 @@ class Diagnostician:
         if self._frames <= 2:
             self._opening.append(frame._replace(steps=()))
 
-    def diagnosis(self, quick: bool = False) -> RunDiagnosis:
+    def diagnosis(self, quick: bool = False, counts: Counts | None = None) -> RunDiagnosis:
         """Return what the run shows. If `quick`, the last result serves while little is new."""
-        new = self._frames - self._diagnosed
-        if new > (min(LEAST + self._frames // 4, 100) if quick else 0):
+        new, self._counts = self._frames - self._diagnosed, counts or self._counts
+        if counts or new > (min(LEAST + self._frames // 4, 100) if quick else 0):
             with np.errstate(all="ignore"):
                 self._latest, self._diagnosed = self._diagnose(), self._frames
         return self._latest
@@ -125,7 +130,10 @@ class Diagnostician:
             symptoms, failed = [*(s for s in symptoms if s.certain), *gated], {}
         weighed = [*self._sensor_findings(symptoms), *self._motion_findings(failed, cleared)]
         findings = _ranked([*weighed, *self._others()])
-        figures = statistics(table, channels)
+        # Channels are in the order of their first readings, but a reader looks them up by agent.
+        places = {name: place for place, name in enumerate(self._team.members)}
+        found = statistics(table, channels)
+        figures = {s: found[s] for s in sorted(found, key=lambda s: (places[s[0]], s[1]))}
         sensors = tuple(
             SensorStatistics(*source, *[*row, round(self._silences.longest(*source), 3)])
             for source, row in figures.items()
@@ -200,12 +208,20 @@ class Diagnostician:
             if not found:
                 return
             first = found[0][0]
-            together = [gaps for gaps in found if _coincide(first, gaps[0])]
-            found = [gaps for gaps in found if not _coincide(first, gaps[0])]
+            stuck = self._stuck(first)
+            alike = [_coincide(first, g[0]) and self._stuck(g[0]) == stuck for g in found]
+            together = list(compress(found, alike))
+            found = [gaps for gaps, taken in zip(found, alike, strict=True) if not taken]
             missed = sum(g.seconds / (g.interval or 1.0) for gaps in together for g in gaps)
             # Without controls nothing can be predicted, so all else may be an effect of that.
             weight = math.inf if first.sensor is None else missed
-            yield weight, advice.silence_finding(self._team, together)
+            yield weight, advice.silence_finding(self._team, together, stuck)
+
+    def _stuck(self, gap: Gap) -> bool:
+        """Return whether the agent left out enough repeats of this sensor to make the gap."""
+        counts = self._counts.get(gap.agent, {})
+        lasted = counts.get("readings stuck", 0) * (gap.interval or gap.seconds)
+        return bool(counts.get(f"{STUCK}: {gap.sensor}")) and lasted > 0.7 * gap.seconds
 
     def _meant(self, gap: Gap) -> bool:
         blind, times = self._blind, gap.since + gap.seconds * np.array([0.1, 0.5, 0.9])
@@ -247,7 +263,7 @@ class Diagnostician:
             values[each.channel[:2]].append(each)
         named = {(finding.agent, finding.sensor) for finding in findings}
         worst = set(sorted(values, key=lambda s: (s not in named, -figures[s][0]))[:MOST_PLOTS])
-        return tuple(plot(own, self._team.start) for s, own in values.items() if s in worst)
+        return tuple(plot(values[s], self._team.start) for s in figures if s in worst)
 
 
 def _without_leaks(symptoms: Sequence[Symptom], straying: float) -> list[Symptom]:
@@ -278,8 +294,8 @@ def _coincide(gap: Gap, other: Gap) -> bool:
 
 
 def _ranked(weighed: Sequence[_Weighed]) -> tuple[Finding, ...]:
-    """Return the worst findings. The longest silence is never left out."""
+    """Return the worst findings. The longest time without readings is never left out."""
     findings = [finding for _, finding in sorted(weighed, key=lambda pair: -pair[0])]
-    silence = [finding for finding in findings if finding.kind == "silence"][:1]
+    silence = [finding for finding in findings if finding.kind in ("silence", "stuck")][:1]
     shown = findings[:MOST_FINDINGS]
     return (*shown, *(finding for finding in silence if finding not in shown))

@@ -28,6 +28,8 @@ _EXTRA = np.array([0.0, 3.0, 3.0, 14.0])
 _LARGEST_TERMS = np.array([math.inf, 0.9, 10.0, math.inf])
 _CUTS = 48
 _TRIM = 4.0
+# The standard errors by which an episode must be off. It is the furthest of many stretches.
+_LEVEL_ERRORS = 5.0
 
 
 class ErrorFit(NamedTuple):
@@ -119,13 +121,29 @@ def _episode(u: Array, sensors: int) -> slice:
     totals, lengths = sums - sums[:, None], np.maximum(cuts - cuts[:, None], 1)
     best = np.triu(totals**2 / lengths).argmax()
     level = totals.flat[best] / lengths.flat[best]
-    if abs(level) < 2 * max(robust_sigma(np.diff(u)) / math.sqrt(2), 1.0):
+    if abs(level) < 2 * max(_scatter(u), 1.0):
         return slice(0, 0)
     # The exact ends: the stretch with the largest sum of votes for the level against 0.
     votes = np.concatenate([[0.0], (u / level - 0.5).clip(-1, 1).cumsum()])
     end = int((votes - np.minimum.accumulate(votes)).argmax())
     first = int(votes[: end + 1].argmin())
-    return slice(first, end) if MEMORY * sensors <= end - first <= 0.93 * n else slice(0, 0)
+    found = MEMORY * sensors <= end - first <= 0.93 * n and _is_level(u[first:end], u)
+    return slice(first, end) if found else slice(0, 0)
+
+
+def _scatter(u: Array) -> float:
+    """Return the standard deviation of what is new in each residual."""
+    return robust_sigma(np.diff(u)) / math.sqrt(2)
+
+
+def _is_level(stretch: Array, whole: Array) -> bool:
+    """Return whether a stretch is off by one amount, and not outliers that fell on one side.
+
+    Those scatter more than the rest, by about as much as they are off.
+    """
+    scatter, usual = _scatter(stretch), max(_scatter(whole), 1.0)
+    error = math.sqrt(max(scatter**2 - usual**2, 0.0) / len(stretch))
+    return bool(abs(np.median(stretch)) > _LEVEL_ERRORS * error)
 
 
 def _terms(u: Array, X: Array, threshold: float, share: float, sensors: int) -> Array:
