@@ -6,7 +6,7 @@ of the chart's moment to which each point belongs, and the layer follows the tim
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Literal
 
@@ -171,3 +171,14 @@ def joined(pieces: Iterable[ArrayLike], width: int = 2) -> Array:
     gap = np.full((1, width), np.nan)
     parts = [part for piece in pieces for part in (np.asarray(piece, float), gap)]
     return np.vstack(parts or [gap[:0]]).T
+
+
+def uncovered(layers: Sequence[Layer], x: Axis, y: Axis) -> list[Layer]:
+    """Enlarge each single marker that a later one would hide, so that it shows around that one."""
+    spots = {n: layer for n, layer in enumerate(layers) if isinstance(layer, Points)}
+    places = np.array([np.r_[spot.x, spot.y] for spot in spots.values()])
+    near = abs(places - places[:, None]) < 0.012 * np.ptp([x.span, y.span], axis=1)
+    shown = list(layers)
+    for (n, spot), above in zip(spots.items(), np.triu(near.all(axis=2), 1).sum(1), strict=True):
+        shown[n] = replace(spot, size=spot.size + 7 * min(int(above), 2))
+    return shown

@@ -3,6 +3,7 @@ from itertools import product
 
 import pytest
 
+from fusionnet.report.charts import Axis, Points, uncovered
 from fusionnet.report.markup import document
 from fusionnet.report.views.study import study_page
 from fusionnet.studies.results import RESULT_COLUMNS, Study
@@ -116,3 +117,10 @@ def test_an_audited_study_gives_each_cross_its_exact_factor():
     page = study_page(replace(study_of(outcome, 1, rule=["ci", "loopy"]), method="audit"))
     assert layer_named(page, "accuracy-against-bandwidth", "loopy").texts == ["×2.66"]
     assert not layer_named(page, "accuracy-against-bandwidth", "ci").texts
+
+
+def test_a_marker_under_another_is_drawn_larger():
+    spots = [Points([x], [1.0], "red", size=11) for x in (5.0, 9.0, 5.01)]
+    shown = uncovered(spots, Axis("", (0, 10)), Axis("", (0, 2)))
+    assert shown[0].size > 11
+    assert shown[1:] == spots[1:]

@@ -27,6 +27,7 @@ from fusionnet.report.charts import (
     ResultTable,
     Symbol,
     joined,
+    uncovered,
 )
 from fusionnet.report.scales import counted, listed, number
 from fusionnet.studies.cells import CONFIDENCE, Cell, Interval, cells
@@ -343,6 +344,7 @@ def _bandwidth(
             for cell in group
             for layer in _spot(cell, measure, *styles[_rule(cell)], high, heights, exact)
         ]
+        layers = uncovered(layers, x, y)
         if top > high:
             left, right = x.span
             layers.insert(0, Area((left, right, right, left), (high, high, top, top), PALE))
