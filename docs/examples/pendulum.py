@@ -3,7 +3,7 @@
     python docs/examples/pendulum.py [pendulum.svg]
 
 The observer and the feedback know only the linear model; the pendulum itself is nonlinear.
-The plot needs matplotlib: `pip install "fusionnet[figures]"`.
+The plot needs matplotlib: `pip install ".[figures]"` in a clone.
 """
 
 import math

@@ -57,6 +57,8 @@ def audit(
         terminal.say_json(keys)
     else:
         _show(result, in_words(setup.conditions))
+        if out is not None:
+            terminal.say_path("\nResults", out / FIGURES)
     if require_consistent and result.verdict == "overconfident":
         raise typer.Exit(terminal.OVERCONFIDENT_STATUS)
 

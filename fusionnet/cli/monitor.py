@@ -13,7 +13,7 @@ from rich.text import Text
 from fusionnet.cli import agent as network
 from fusionnet.cli import options as shared
 from fusionnet.cli.report import leave_report
-from fusionnet.cli.results import finding_lines
+from fusionnet.cli.results import finding_lines, verdict_line
 from fusionnet.cli.terminal import OVERCONFIDENT_STATUS, console, say, say_json, table, verdict_text
 from fusionnet.cli.watch import Follower, Port, Watch, watching
 
@@ -155,7 +155,11 @@ def _view(watcher: FleetMonitor) -> Group:
             )
         )
         remarks += [f"{name}: {text}" for text in health.remarks]
-    verdict = Text.assemble("\n", verdict_text(assessment.verdict), ". ", assessment.sentence)
+    verdict = Text.assemble("\n", verdict_line(assessment))
+    if not any(health.alive for health in healths.values()):
+        remarks.append(
+            "No agent is heard. Are they running, with this scenario and these addresses and keys?"
+        )
     return Group(
         table(_HEADS, rows),
         verdict,

@@ -53,9 +53,16 @@ def show_run(summary: Summary) -> None:
         if line:
             say(line)
     say()
-    say(Text.assemble(verdict_text(summary.verdict), ". ", summary.sentence))
+    say(verdict_line(summary))
     for text in finding_lines(summary):
         console().print(text, soft_wrap=text.plain.startswith(" "))
+
+
+def verdict_line(found: Assessment) -> Text:
+    """Return the verdict in its colour, and the reason for it."""
+    reason = found.sentence.removeprefix("Undecided: ")
+    joint = ". " if reason == found.sentence else ": "
+    return Text.assemble(verdict_text(found.verdict), joint, reason)
 
 
 def finding_lines(found: Assessment) -> list[Text]:

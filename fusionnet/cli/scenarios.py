@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def list_built_in(
     role: Annotated[
-        str | None, typer.Argument(metavar="[ROLE]", help="Only these, such as rules.")
+        str | None, typer.Argument(metavar="ROLE", help="Only these, such as rules.")
     ] = None,
     json: shared.Json = False,
 ) -> None:
@@ -44,7 +44,9 @@ def list_built_in(
 
 
 def init(
-    file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("scenario.toml"),
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")] = Path(
+        "scenario.toml"
+    ),
     like: Annotated[
         str | None, typer.Option(metavar="NAME", help="Copy this bundled scenario instead.")
     ] = None,
@@ -52,9 +54,16 @@ def init(
     json: shared.Json = False,
 ) -> None:
     """Write a commented scenario file to start from."""
+    from fusionnet.scenario.bundled import bundled_scenarios
     from fusionnet.scenario.starter import init
 
     written = init(file, like, force=force)
+    if like is None and str(written) in bundled_scenarios():
+        note = (
+            f"This is the starter file, and in this folder it hides the bundled {written}. For a "
+            f"copy of that, delete it and use: fusionnet init --like {written}"
+        )
+        say_notes([note])
     if json:
         say_json({"file": str(written)})
     else:

@@ -14,6 +14,9 @@ from fusionnet.cli.terminal import console, say, say_json, say_notes, say_path, 
 if TYPE_CHECKING:
     from fusionnet.scenario import Options
 
+# The monitor does not call a run consistent above this.
+_OVERCONFIDENT_ANEES = 2.0
+
 
 @shared.scenario_options(only=("duration", "data", "set"))
 def smooth(
@@ -49,6 +52,9 @@ def smooth(
     if not found.converged:
         unsettled = f"The trajectory was still moving after {found.iterations} iterations"
         say_notes([f"{unsettled}; `fusionnet calibrate` may find why the readings disagree."])
+    if (found.anees or 0.0) > _OVERCONFIDENT_ANEES:
+        narrow = f"The errors are larger than the covariance claims (ANEES {found.anees:.3g})"
+        say_notes([f"{narrow}; the run's findings or `fusionnet calibrate` may say why."])
     if json:
         say_json(found.as_dict())
         return

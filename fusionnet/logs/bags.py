@@ -245,7 +245,7 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         from rosbags import rosbag1, rosbag2
     except ImportError:
-        raise InputError(f"{path} needs the extra 'ros': pip install 'fusionnet[ros]'") from None
+        raise InputError(f"{path} needs rosbags: install fusionnet with the extra ros") from None
     if not path.exists():
         raise InputError(f"{path} does not exist")
     try:

@@ -125,7 +125,9 @@ RULES: Mapping[str, Rule] = {
         extra_rounds=1,
     ),
     "local": Rule(
-        "no exchange", "a baseline", _everywhere("exchange:Local", "local", "LocalTracker")
+        "no exchange, as a baseline",
+        "consistent",
+        _everywhere("exchange:Local", "local", "LocalTracker"),
     ),
     "naive": Rule(
         "treats all estimates as independent",

@@ -126,7 +126,7 @@ class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         if not self.path.is_dir():
-            raise InputError(f"{self.path} is not a folder")
+            raise InputError(f"{self.path} is not a folder; give one that `fusionnet run` wrote")
         self._recordings = [Recording(file) for file in sorted(self.path.glob("*.mcap"))]
         if not self._recordings:
             inner = sorted({str(file.parent) for file in self.path.glob("*/*.mcap")})

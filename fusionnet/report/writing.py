@@ -169,7 +169,9 @@ def _run_folders(folder: Path) -> list[Path]:
         return [folder]
     recordings = sorted(folder.glob("*/*.mcap"), key=lambda file: (file.stat().st_mtime, file))
     if not recordings:
-        raise InputError(f"{folder} holds no run, no folders of runs and no study")
+        hint = '; for a page of audits, make a study with method = "audit"'
+        hint *= (folder / "audit.json").is_file()
+        raise InputError(f"{folder} holds no run, no folders of runs and no study{hint}")
     return list(dict.fromkeys(file.parent for file in recordings))
 
 

@@ -53,7 +53,7 @@ def check(scenario: Source, **options: Unpack[Options]) -> Check:
         links=team.graph.number_of_edges(),
         duration=setup.duration,
         rule=rule,
-        guarantee=RULES[rule].guarantee if rule in RULES else "your own; try `fusionnet audit`",
+        guarantee=RULES[rule].guarantee if rule in RULES else "none known: try `fusionnet audit`",
         notes=tuple(notes),
         observability=observability(team, setup.world, setup.duration),
     )

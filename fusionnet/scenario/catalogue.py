@@ -44,8 +44,9 @@ def catalogue() -> dict[str, dict[str, str]]:
 
 def guarantee_sentence(guarantee: str) -> str:
     """Return a rule's guarantee with the condition under which it holds, if there is one."""
-    condition = "" if guarantee.startswith("none") else ", if models are linear and Gaussian"
-    return f"Guarantee{condition}: {guarantee}"
+    if guarantee.startswith("none"):
+        return f"No guarantee{guarantee.removeprefix('none')}"
+    return f"Guarantee, if models are linear and Gaussian: {guarantee}"
 
 
 def _descriptions(files: dict[str, Path]) -> dict[str, str]:

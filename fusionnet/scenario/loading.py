@@ -13,7 +13,7 @@ import networkx as nx
 
 from fusionnet.errors import InputError, suggest
 from fusionnet.limits import MAX_SCENARIO_BYTES
-from fusionnet.scenario.bundled import bundled_scenarios
+from fusionnet.scenario.bundled import bundled_scenarios, what_was_meant
 from fusionnet.scenario.network import is_named, with_agents_of
 from fusionnet.scenario.objects import plain, with_distinct_names
 from fusionnet.scenario.schema import Network, Scenario
@@ -75,7 +75,11 @@ def load_scenario(source: Source, **options: Unpack[Options]) -> Scenario:
         scenario = Scenario.parse(keys)
     except InputError as error:
         # A value that the user has just typed is not the file's fault.
-        if str(error).split(" ")[0].rstrip(":") in changes:
+        if (key := str(error).split(" ")[0].rstrip(":")) in changes:
+            homes = [f"{n}.{key}" for n, t in keys.items() if isinstance(t, Mapping) and key in t]
+            if homes and str(error).startswith(f"{key} is not a key"):
+                meant = " or ".join(map(repr, homes))
+                raise InputError(f"{key} is not a key; did you mean {meant}?") from None
             raise
         with blaming(*origin):
             raise
@@ -124,12 +128,17 @@ def _read(source: Source) -> tuple[Mapping[str, Any], tuple[str, str]]:
     elif os.path.exists(path):
         if (path / "scenario.toml").is_file():
             source = path = path / "scenario.toml"
+        elif inner := sorted(str(file.parent) for file in path.glob("*/scenario.toml")):
+            choices = ", ".join(inner[:5]) + ", …" * (len(inner) > 5)
+            raise InputError(f"{source} has no scenario.toml; give one of its folders: {choices}")
         defaults = {"name": path.stem, "folder": str(path.absolute().parent)}
     else:
-        hint = suggest(path.stem, names)
+        hint = what_was_meant(path, "scenario")
         raise InputError(f"{str(source)!r} is neither a file nor a bundled scenario; {hint}")
     text = read_text(path, MAX_SCENARIO_BYTES)
     keys = defaults | parse_toml(text, str(source))
+    if "scenario" in keys and "model" not in keys:
+        raise InputError(f"{source} is a study, not a scenario: give it to `fusionnet study`")
     if isinstance(keys.get("folder"), str):
         keys["folder"] = str(path.absolute().parent / keys["folder"])
     return keys, (str(source), text)

@@ -18,7 +18,7 @@ from fusionnet.keys import Table
 from fusionnet.limits import MAX_SCENARIO_BYTES, MAX_STUDY_RUNS
 from fusionnet.registry import PythonObject
 from fusionnet.scenario import Scenario, load_scenario
-from fusionnet.scenario.bundled import bundled_studies
+from fusionnet.scenario.bundled import bundled_studies, what_was_meant
 from fusionnet.scenario.loading import OPTION_KEYS
 from fusionnet.scenario.objects import plain, with_distinct_names
 from fusionnet.scenario.toml import blaming, parse_toml, with_strings
@@ -118,11 +118,17 @@ def load_design(source: StudySource) -> Design:
     path, names = Path(source), bundled_studies()
     if not path.is_file():
         if str(source) not in names:
-            hint = suggest(path.stem, names)
+            hint = what_was_meant(path, "study")
             raise InputError(f"{str(source)!r} is neither a file nor a bundled study; {hint}")
         path = names[str(source)]
     text = read_text(path, MAX_SCENARIO_BYTES)
     keys = {"name": path.stem} | parse_toml(text, str(source))
+    if "scenario" not in keys and "model" in keys:
+        raise InputError(
+            f"{source} is a scenario. A study is a file of its own, which names it as in "
+            f"scenario = {json.dumps(path.name, ensure_ascii=False)}, and has a [grid]; "
+            "docs/studies.md has an example"
+        )
     with blaming(str(source), text):
         return _design(StudyFile.parse(keys), path.absolute().parent)
 

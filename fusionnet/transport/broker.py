@@ -58,7 +58,7 @@ def _command(port: int, folder: Path) -> list[str]:
     if importlib.util.find_spec("amqtt") is None:
         raise InputError(
             "there is no MQTT broker: give yours with --broker URL, install mosquitto, "
-            "or run pip install 'fusionnet[broker]'"
+            "or install fusionnet with the extra broker"
         )
     return [sys.executable, "-P", "-m", __name__, str(port)]
 

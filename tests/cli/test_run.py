@@ -136,3 +136,11 @@ def test_the_package_alone_leads_to_its_version_and_its_library(command):
     code = "import fusionnet as f; f.models.LinearSensor; print('fusionnet', f.__version__)"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert printed == command("--version").output
+
+
+@pytest.mark.parametrize(("scale", "warned"), [(1, False), (4, True)])
+def test_smooth_says_when_its_claim_does_not_hold(command, scale, warned):
+    noisy = "--set", f"world.noise_scale={scale}"
+    command("run", "ring-tracking", "--transport", "sim", "--duration", 4, *noisy, "--out", "run")
+    result = command("smooth", "run")
+    assert (result.status, "larger than the covariance claims" in result.error) == (0, warned)

@@ -39,3 +39,24 @@ def test_changing_a_kind_drops_the_old_kinds_keys(command):
 
 def test_the_list_says_for_which_models_a_guarantee_holds(command):
     assert "linear and Gaussian: consistent on" in command("list", "--json").json["rules"]["ci"]
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("check mine", "did you mean 'mine.toml'?"),
+        ("study grid", "did you mean 'grid.toml'?"),
+        ("study mine.toml", 'scenario = "mine.toml"'),
+        ("check grid.toml", "is a study"),
+        ("study rumour", "it is a scenario"),
+        ("check rules-by-topology", "it is a study"),
+        ("check mine.toml --set sigma=2", "did you mean 'prior.sigma' or 'sensor.sigma'?"),
+        ("check fleet", "give one of its folders: fleet/r1"),
+        ("init convoy", "fusionnet init --like convoy"),
+    ],
+)
+def test_a_newcomers_slip_gets_the_advice_that_mends_it(command, tmp_path, line, advice):
+    command("init", "mine.toml")
+    command("init", "fleet/r1/scenario.toml")
+    (tmp_path / "grid.toml").write_text('scenario = "mine.toml"')
+    assert advice in command(*line.split()).error

@@ -181,6 +181,7 @@ async def test_the_monitors_last_table_is_of_the_moment_that_it_left(monkeypatch
 def test_a_monitor_with_no_fleet_says_so(command, tmp_path):
     result = command("monitor", saved(tmp_path, fleet_keys()), "--duration", 0.2)
     assert (result.status, result.output.count("silent")) == (0, 2)
+    assert "No agent is heard" in result.output
 
 
 def bad_frames(layout, good):

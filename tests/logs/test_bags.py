@@ -216,5 +216,5 @@ def test_bad_bags_and_topics_are_refused(tmp_path, change, message):
 
 def test_without_rosbags_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rosbags", None)
-    with pytest.raises(InputError, match=r"fusionnet\[ros\]"):
+    with pytest.raises(InputError, match="the extra ros"):
         world_of(tmp_path, readings={"file": "run.bag", "topic": "/r", "agent": "a"})

@@ -49,4 +49,4 @@ def test_list_states_every_rules_guarantee(command):
     listed = command("list", "rules", "--json").json["rules"]
     assert listed.keys() == RULES.keys()
     assert "if models are linear and Gaussian: consistent on any network" in listed["split-ci"]
-    assert "Guarantee: none" in listed["naive"]
+    assert "No guarantee" in listed["naive"]
