@@ -12,7 +12,6 @@ from fusionnet.scenario.setup import Setup
 from fusionnet.studies import design
 from fusionnet.transport.wire import layout_of, unpack
 from tests.compatibility.conftest import RELEASED
-from tests.compatibility.peer import PROBLEMS
 
 ESTIMATES = json.loads((RELEASED / "estimates.json").read_text())
 
@@ -29,7 +28,7 @@ def inputs_of(folder):
     }
 
 
-@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize("problem", ["single-target", "localization", "multi-target"])
 def test_a_run_folder_is_reported_exported_replayed_and_run_again(problem, released, command):
     folder = released(f"runs/{problem}")
     summary, steps = RunFolder(folder).summary, steps_of(folder)
