@@ -116,6 +116,9 @@ class TeamEstimator(Estimator):
             if reading.subject:
                 pair = self._model.poses[:2]
                 line, rigid = linearise_jointly(sensor, value, noise, concerned, pair, straight)
+                if pair and line is not None and line.bent:
+                    for robot in (agent, reading.subject):
+                        self._fading.begin_turn(self._model.poses[self._index[robot]], belief)
             elif straight(sensor, value, noise, concerned):
                 self._curvature.settle((agent, reading.sensor))
                 line = first_order(sensor, value, noise, concerned)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.campaign.draw import draw
 from fusionnet.estimate import Estimate
 from fusionnet.estimation.centralized import CentralizedTeam
 from fusionnet.records import Reading
@@ -59,3 +60,9 @@ def test_a_team_that_a_fix_turns_is_not_turned_again_by_its_sightings():
     ratio, anees = pooled([played(keys, seed=seed) for seed in range(8)])
     assert ratio < 1.3
     assert anees < 2
+
+
+def test_a_heading_that_a_bent_sighting_gave_is_not_held_on_to():
+    # Two of three robots start with an unknown pose. In this run one is first found 0.3 rad off.
+    run = played(draw(50499).keys | {"duration": 5.0, "seed": 1})
+    assert run.rmse < 1.5 * run.claimed
