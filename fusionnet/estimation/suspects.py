@@ -63,6 +63,8 @@ class Suspect:
     undecided: bool = False
     without: Mapping[SourceId, Array] | None = None
     redundant: bool = True
+    # The likeliest error of the state at the latest reading, if that was right.
+    likeliest: Array | float = 0.0
 
     def again(self, line: LinearisedSensor, estimate: Estimate, rejected: bool) -> "Suspect":
         """Return the suspect after one more reading that disagrees."""
@@ -79,6 +81,7 @@ class Suspect:
             strikes=strikes,
             run=self.run + 1 if rejected else 0,
             agreed=0,
+            likeliest=gain(estimate.covariance, line.H, 0 * line.noise) @ y,
         )
 
     def witnessed(self, source: SourceId, H: Array, R: Array) -> "Suspect":
@@ -148,7 +151,9 @@ class Suspect:
         if self.aside and self.without:
             return [gain(rest, H, R) @ self.offset for rest in self.without.values()]
         if self.undecided:
-            return [gain(np.diag(P.diagonal()), H, 0 * R) @ y]
+            # What the sensor does not see, such as another robot, is off along with what it does.
+            shortest = gain(np.diag(P.diagonal()), H, 0 * R) @ y
+            return [np.where(H.any(axis=0), shortest, self.likeliest)]
         if self.aside or self.gross or not self.run:
             return []
         # A sound reading is narrowly rejected now and then. The estimate then lacks its step.

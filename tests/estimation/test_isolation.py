@@ -8,6 +8,9 @@ import pytest
 import fusionnet
 from fusionnet.agent import Agent
 from fusionnet.estimate import Estimate
+from fusionnet.estimation.gate import SourceId
+from fusionnet.estimation.isolation import HEALTHY, IsolationSettings
+from fusionnet.filters.linearisation import LinearisedSensor
 from fusionnet.records import Message
 from tests.estimation.runs import FIXES, bias, played
 
@@ -163,3 +166,13 @@ def test_a_bias_at_the_edge_of_the_gate_does_not_pull_the_estimate_onto_a_good_a
     runs = [played(tag(ranges(5), faults=faults, duration=4.0), seed=seed) for seed in range(20)]
     named = [run.events("sensor") == {"sensor set aside: r1": 1} for run in runs]
     assert sum(named) >= 18
+
+
+def test_the_doubt_about_one_robots_fix_reaches_the_robots_that_hang_on_it():
+    # The second robot is known only relative to the first, whose fix is 10 off three times.
+    estimate, source = Estimate([0, 5], [[1, 1], [1, 1.01]]), SourceId("a0", "fix")
+    line = LinearisedSensor(estimate.mean, np.array([10.0]), np.eye(1, 2), np.eye(1) / 100, 0.0)
+    health, settings = HEALTHY, IsolationSettings(gate=16.0, wait=9.0, hold=60.0, settled=0.0)
+    for _ in range(3):
+        health, _ = health.weigh(source, line, estimate, False, settings)
+    np.testing.assert_allclose(health.undecided(estimate), [[10, 10]])
