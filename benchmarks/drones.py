@@ -21,6 +21,10 @@ CASES: dict[str, dict[str, object]] = {
     "loss": {"network.loss": 0.2},
     "no-fix": {"world.carriers.fix": []},
     "no-attitude": {"prior.sigma": UNKNOWN_ATTITUDE},
+    "ranges": {
+        "prior.sigma": UNKNOWN_ATTITUDE,
+        "world.carriers": {"camera": [], "fix": [*range(6)]},
+    },
     "ci": {"fusion.rule": "ci"},
     "hops": {"fusion.rule": "ledger", "fusion.hops": 1},
     "ledger": {"fusion.rule": "ledger"},

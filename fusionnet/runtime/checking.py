@@ -13,6 +13,7 @@ from fusionnet.recording.replay import prepare
 from fusionnet.scenario import Options, Source, load_scenario
 from fusionnet.scenario.observability import Observability, observability
 from fusionnet.team import Team
+from fusionnet.worlds.base import World
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def check(scenario: Source, **options: Unpack[Options]) -> Check:
         setup.agent(name)
     if not nx.is_strongly_connected(team.graph):
         notes.append("Some agents' messages can never reach some others.")
-    notes += _sightings_without_a_link(team)
+    notes += _sightings_without_a_link(team, setup.world)
     rule = team.fusion.rule
     return Check(
         scenario=setup.scenario.name,
@@ -67,14 +68,15 @@ def _has_only_topics(world: Mapping[str, Any]) -> bool:
     return world.get("kind") == "logs" and bool(live) and all(live)
 
 
-def _sightings_without_a_link(team: Team) -> list[str]:
+def _sightings_without_a_link(team: Team, world: World) -> list[str]:
     """Under `ledger` a sighting is passed on, and under `local` nobody is told of one."""
     if team.fusion.rule in ("ledger", "local"):
         return []
     for name, member in team.members.items():
         sights = any(isinstance(unaugmented(each), Sighting) for each in member.sensors.values())
-        if sights and len(team.graph.succ[name]) < len(team.members) - 1:
-            other = next(n for n in team.members if n != name and n not in team.graph.succ[name])
+        # A simulated world knows who will sight whom.
+        seen = getattr(world, "seen_by", lambda _: team.members)(name) if sights else ()
+        if other := next((n for n in seen if n != name and n not in team.graph.succ[name]), None):
             return [
                 f"Sightings of a robot with no link, such as {name}'s of {other}, are dropped. "
                 'If they can see each other, add links, or set network.topology = "complete".'

@@ -10,16 +10,49 @@ from fusionnet.arrays import Array
 from fusionnet.errors import InputError
 from fusionnet.estimate import Estimate
 from fusionnet.estimation.admission import reading_fault
-from fusionnet.estimation.centralized import Taken
+from fusionnet.estimation.centralized import Listener, Taken
 from fusionnet.estimation.controls import ControlTimeout
 from fusionnet.estimation.parameters import with_nothing_private
 from fusionnet.filters.gate import gate_of
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.base import controls_of
 from fusionnet.problems import kind_of
-from fusionnet.records import Control
+from fusionnet.records import Control, Reading
 from fusionnet.smoothing.batch import BatchProblem, Measurement, Subject
 from fusionnet.team import Team
+
+# A filter that has refused so many of a sensor's readings in a row has set it aside.
+_SET_ASIDE = 5
+
+
+class Refusals:
+    """Listens to a filter, and finds the readings of sensors that it had set aside.
+
+    Weighed one by one, those of a biased sensor that are near the gate would each pull one way.
+    """
+
+    def __init__(self) -> None:
+        self._runs: dict[tuple[str, str, str | None], list[float]] = {}
+        self._aside: set[tuple[str, str, str | None, float]] = set()
+
+    def listen(self, agent: str, reading: Reading, _: Estimate, used: bool) -> None:
+        """Note whether a reading was used."""
+        source = agent, reading.sensor, reading.subject
+        if used:
+            self._runs.pop(source, None)
+            return
+        (run := self._runs.setdefault(source, [])).append(reading.time)
+        if len(run) >= _SET_ASIDE:
+            self._aside.update((*source, time) for time in run[-_SET_ASIDE:])
+
+    def others(self, inputs: Iterable[Taken]) -> list[Taken]:
+        """Return the inputs without those readings."""
+        return [
+            (agent, item)
+            for agent, item in inputs
+            if isinstance(item, Control)
+            or (agent, item.sensor, item.subject, item.time) not in self._aside
+        ]
 
 
 class TeamInputs:
@@ -84,9 +117,13 @@ class TeamInputs:
         stamps, model = sorted(controls), self.team.members[agent].model
         return Subject(model, prior, stamps, [controls[t] for t in stamps], fusion.top_speed)
 
-    def filtered(self, inputs: Sequence[Taken], times: Array) -> Array:
+    def filtered(
+        self, inputs: Sequence[Taken], times: Array, listener: Listener | None = None
+    ) -> Array:
         """Return the centralized filter's joint means at `times`."""
         central, means = self._reference(self.team), []
+        if listener is not None:
+            central.report_to(listener)
         due = sorted(inputs, key=lambda taken: taken[1].time)
         ends = np.searchsorted([item.time for _, item in due], times + TIME_TOLERANCE).tolist()
         for time, first, last in zip(times.tolist(), [0, *ends], ends, strict=False):

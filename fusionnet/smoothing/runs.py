@@ -23,7 +23,7 @@ from fusionnet.recording.replay import prepare
 from fusionnet.scenario import Source, load_scenario
 from fusionnet.scenario.setup import Setup
 from fusionnet.smoothing.batch import BatchProblem
-from fusionnet.smoothing.inputs import TeamInputs
+from fusionnet.smoothing.inputs import Refusals, TeamInputs
 from fusionnet.smoothing.smoother import estimates_of, solve
 
 SMOOTHED = "smoothed.csv"
@@ -34,7 +34,7 @@ class Smoothed:
     """A run's best trajectories in hindsight: `estimates` for each step, by target or robot.
 
     The errors are those of position, and None without truth. `outliers` counts those of the
-    `readings` that lie beyond the gate.
+    `readings` that lie beyond the gate, or whose sensor the filter had set aside.
     """
 
     estimates: Mapping[str, Sequence[Estimate]]
@@ -80,7 +80,10 @@ def smooth(
         claim_files([file], force)
     inputs, steps, truth = _read(folder, team, duration or math.inf)
     batch = team.batch(inputs, np.concatenate([[setup.team.start], steps]))
-    guess = team.filtered(inputs, batch.times)
+    readings, refusals = len(batch.measurements), Refusals()
+    guess = team.filtered(inputs, batch.times, refusals.listen)
+    if len(kept := refusals.others(inputs)) < len(inputs):
+        batch = team.batch(kept, batch.times)
     solution = solve(batch, guess, report)
     estimates = {n: estimates_of(batch, solution, i, steps) for i, n in enumerate(team.subjects)}
     if file is not None:
@@ -92,7 +95,8 @@ def smooth(
     totals = _totals(batch, solution.means[rows], covariances, truth)
     filtered = _totals(batch, guess[rows], covariances, truth)
     scores = totals.rmse, totals.claimed_rmse, totals.anees, filtered.rmse
-    return Smoothed(estimates, *scores, len(batch.measurements), *solution[2:], file)
+    outliers = solution.outliers + readings - len(batch.measurements)
+    return Smoothed(estimates, *scores, readings, outliers, *solution[3:], file)
 
 
 def _set_up(

@@ -105,6 +105,12 @@ class DroneWorld(Simulation):
         models = [member.model for member in self.members.values()]
         return _DronePlayback(self, names, self._noise(noise, models))
 
+    def seen_by(self, name: str) -> list[str]:
+        """Return the drones that one can sight."""
+        names = list(self.members)
+        seen = (names[(names.index(name) + step) % len(names)] for step in self.sees)
+        return [other for other in dict.fromkeys(seen) if other != name]
+
     def prior_error(self, name: str, prior: Estimate) -> Array:
         """Return a drone's true state at the start ⊟ the mean of its prior."""
         draws = generator(self.seed, f"prior/{name}").standard_normal(len(prior.mean))
@@ -186,7 +192,6 @@ class _DronePlayback(SteppedPlayback):
         world, place, state = self._world, self._names.index(name), self._state(name, time)
         self._turns[name] += 1
         due = not (self._turns[name] + place) % world.sighting_every
-        seen = dict.fromkeys(self._names[(place + step) % len(self._names)] for step in world.sees)
         for label, sensor in world.members[name].sensors.items():
             read = self._sensors[name][label].read
             if not isinstance(sensor, Sighting):
@@ -195,6 +200,6 @@ class _DronePlayback(SteppedPlayback):
                     value = value + unaugmented(sensor).by_rate.dot(self._rate(name, time))
                 self._deliveries.put(name, Reading(time, label, value))
                 continue
-            for other in (other for other in seen if due and other != name):
+            for other in world.seen_by(name) if due else ():
                 value = read(np.append(state, self._state(other, time)))
                 self._deliveries.put(name, Reading(time, label, value, None, other))

@@ -100,6 +100,12 @@ class RobotWorld(Simulation):
         models = [member.model for member in self.members.values()]
         return _RobotPlayback(self, names, self._noise(noise, models))
 
+    def seen_by(self, name: str) -> list[str]:
+        """Return the robots that one can sight."""
+        names = list(self.members)
+        places = (names.index(name) + offset for offset in self.sees)
+        return [names[place] for place in places if 0 <= place < len(names)]
+
     def is_blind(self, name: str, label: str, time: float) -> bool:
         """Return whether a robot's sensor is a position fix that the tunnel hides at `time`."""
         if not isinstance(self.members[name].sensors[label], _FIXES):

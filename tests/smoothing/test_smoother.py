@@ -130,6 +130,16 @@ def test_a_gap_in_the_odometry_is_not_bridged_by_the_last_control(tmp_path):
     assert found.rmse < 0.5
 
 
+def test_a_sensor_that_the_filter_sets_aside_is_left_out(tmp_path):
+    fault = {"kind": "sensor-bias", "agent": "a0", "sensor": "fix", "offset": [8, 0], "at": 2}
+    fusionnet.run(
+        "convoy", transport="sim", rule="local", duration=7, out=tmp_path, set={"faults": [fault]}
+    )
+    found = fusionnet.smooth(tmp_path)
+    assert found.rmse < found.centralized_rmse
+    assert found.anees < 2
+
+
 def test_many_targets_are_refused(command):
     fusionnet.run("airspace", transport="sim", duration=1, rule="local", out="run")
     result = command("smooth", "run")

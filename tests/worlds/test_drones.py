@@ -105,10 +105,16 @@ def test_the_attitude_reaches_the_report_and_the_tum_export(command, tmp_path):
     page = (tmp_path / "flight/report.html").read_text(encoding="utf-8")
     assert "Height" in page
     assert "Attitude" in page
+    assert "Error of attitude" in page
     assert command("export", "flight", "--format", "tum", "--out", "tum").status == 0
     written = np.loadtxt(tmp_path / "tum/a0.tum")[-1]
     attitude = Rotation.from_rotvec(flown({"duration": 0.5})[-1].steps[0].estimate.mean[6:9].copy())
     assert (Rotation.from_quat(written[4:]) * attitude.inv()).magnitude() < 1e-9
+
+
+def test_check_warns_of_a_missing_link_only_between_drones_that_see_each_other():
+    assert not fusionnet.check("drones").notes
+    assert "a0's of a2" in fusionnet.check("drones", set={"world.sees": [2]}).notes[0]
 
 
 def test_five_anchors_show_an_imu_everything_and_a_height_does_not():
