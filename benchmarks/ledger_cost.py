@@ -42,8 +42,8 @@ def _beside_split_ci(scenario: Any, **options: Any) -> tuple[float, float, Any]:
 
 
 def measure() -> list[Row]:
-    grid = _beside_split_ci("ring-tracking", topology="grid", agents=128, duration=3)
-    line = _beside_split_ci(LINE, duration=8)
+    grid = _beside_split_ci("ring-tracking", topology="grid", agents=128, duration=6)
+    line = _beside_split_ci(LINE, duration=20)
     rows = [
         _row("ledger over split-ci, grid of 128: time", grid[0], 10),
         _row("ledger over split-ci, line of 20 robots: time", line[0], 4),
