@@ -108,7 +108,7 @@ class OutOfSequenceBuffer(Generic[State]):
 
     def redo(self, time: float) -> None:
         """Note that `advance` gives other results from `time` on."""
-        self._current = min(self._current, bisect_right(self._ticks, tick(time)))
+        self._current = bisect_right(self._ticks, tick(time), 0, self._current)
 
     def forget(self, time: float) -> None:
         """Make all that was done before `time` final."""

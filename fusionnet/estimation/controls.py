@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 from fusionnet.arrays import Array
@@ -85,11 +85,17 @@ class ControlHistory:
         # What has been worked out from the controls, by keys that end in the last instant used.
         self.derived: dict[tuple[Any, ...], Any] = {}
         self._derived_until = -math.inf
+        # Is told the times between which the controls may no longer be what they were.
+        self.on_change: Callable[[float, float], None] | None = None
 
     def add(self, control: HeldControl, rank: Rank = LAST) -> None:
         """Keep a control. Of those with one stamp, the highest rank holds, and then the latest."""
         key = tick(control.time), rank
-        first, last = bisect_left(self._keys, key), bisect_right(self._keys, key)
+        first = last = len(self._keys)
+        if last and key[0] <= self._ticks[last - 1]:
+            first, last = bisect_left(self._keys, key), bisect_right(self._keys, key)
+        if self.on_change is not None:
+            self.on_change(control.time, max(control.time, control.until, self._held[last].until))
         self._keys[first:last], self._held[first + 1 : last + 1] = [key], [control]
         self._ticks[first:last] = [key[0]]
         self.idle = False
@@ -110,7 +116,10 @@ class ControlHistory:
 
     def at(self, time: float, rank: Rank = LAST) -> HeldControl:
         """Return the control in force at `time`, once the inputs up to `rank` have been used."""
-        return self._held[bisect_right(self._keys, (tick(time), rank))]
+        index = bisect_right(self._ticks, now := tick(time))
+        while index and self._ticks[index - 1] == now and self._keys[index - 1][1] > rank:
+            index -= 1
+        return self._held[index]
 
     def changes(self, start: float, end: float) -> list[float]:
         """Return when, between two times, a control begins or ceases to be known."""
@@ -135,8 +144,11 @@ class ControlHistory:
         if len(self._keys) > 2 * _KEPT:
             count = min(bisect_left(self._keys, (tick(time), ())) - 1, _KEPT)
             if count > 0:
+                forgotten = self._held[1].time
                 del self._keys[:count], self._ticks[:count], self._held[1 : count + 1]
                 self._complete = False
+                if self.on_change is not None:
+                    self.on_change(forgotten, time)
 
 
 def held_throughout(

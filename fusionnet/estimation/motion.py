@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,21 @@ import numpy as np
 from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.estimation.controls import ControlHistory, HeldControl, held_throughout
+from fusionnet.estimation.stacked_controls import StackedControls
 from fusionnet.filters.base import Filter, is_unimodal
 from fusionnet.filters.heading import Baseline, pose_places, with_heading_error
 from fusionnet.filters.invariant import with_common_shortfall
 from fusionnet.filters.joint import JointFilter
 from fusionnet.filters.kalman import KalmanFilter
 from fusionnet.filters.yaw import YawHypotheses
+from fusionnet.kernels.compiling import unchecked
 from fusionnet.kernels.kalman import add_reaches
 from fusionnet.limits import TIME_TOLERANCE
 from fusionnet.models.base import Model, controls_of
+from fusionnet.models.linear import is_plain
 from fusionnet.models.parameters import imu_of, unaugmented
 from fusionnet.state import sorted_angles, space_of
+from fusionnet.tracing import TRACER
 
 Baselines = tuple[Baseline | None, ...]
 
@@ -61,6 +65,9 @@ class Motion:
         self._timelines = [self._imus.get(index, each) for index, each in enumerate(controls)]
         self._turning = any(self._poses)
         self._plain = not (self._joint or self._poses[0])
+        self._stacked = None
+        if self._joint and not self._turning and all(map(is_plain, self._models)):
+            self._stacked = StackedControls(controls, [*map(controls_of, self._models)])
         self.no_baselines: Baselines = (None,) * len(controls)
 
     def advance(
@@ -71,6 +78,13 @@ class Motion:
             return self._filter.predict(belief, end - start, None), baselines
         if end <= start + TIME_TOLERANCE:
             return belief, baselines
+        # An audit knows a control by its array, which stacking would not keep.
+        if self._stacked and TRACER.get() is None and (found := self._stacked.over(start, end)):
+            (values, unknown), span = found, end - start
+            belief = self._filter.predict(belief, span, values)
+            return self.unseen(
+                belief, dict.fromkeys(unknown, span)
+            ) if unknown else belief, baselines
         if (held := held_throughout(self.controls, start, end)) and not self._imus:
             return self._step(belief, baselines, held, start, end)
         changes = [time for each in self._timelines for time in each.changes(start, end)]
@@ -153,18 +167,24 @@ def over_missed_controls(prior: Estimate, model: Model, until: float, top_speed:
     return _widened(KalmanFilter(model).predict(prior, gap), model, {0: top_speed * gap})
 
 
+@lru_cache(maxsize=32)
+def _layout(angles: tuple[int, ...], size: int) -> tuple[tuple[int, ...], Array]:
+    """Return where a state's rotations begin, and its components that a move changes by lengths."""
+    rotations = space_of(angles).rotations
+    # An IMU's biases, which follow its attitude, do not change with the motion.
+    moving = range(rotations[0] if rotations else size)
+    return rotations, np.array([index for index in moving if index not in angles], np.float64)
+
+
 def _widened(estimate: Estimate, model: Model, reaches: dict[int, float]) -> Estimate:
     """Return the estimate after robots have moved unseen, and turned any way.
 
     `reaches` has how far each can have gone, by the component at which its state begins.
     """
     dependent, independent = estimate._dependent.copy(), estimate._independent
-    rotations = space_of(sorted_angles(model.angles)).rotations
-    # An IMU's biases, which follow its attitude, do not change with the motion.
-    moving = range(rotations[0] if rotations else len(unaugmented(model).components))
-    lengths = np.array([index for index in moving if index not in model.angles], np.float64)
-    firsts, distances = (np.fromiter(part, np.float64) for part in (reaches, reaches.values()))
-    add_reaches(dependent, independent, firsts, distances, lengths)
+    rotations, lengths = _layout(sorted_angles(model.angles), len(unaugmented(model).components))
+    firsts, distances = np.fromiter(reaches, float), np.fromiter(reaches.values(), float)
+    unchecked(add_reaches)(dependent, independent, firsts, distances, lengths)
     for first, reach in reaches.items() if model.angles or rotations else ():
         for place in (first + index for index in model.angles):
             variance = dependent[place, place] + independent[place, place]

@@ -76,9 +76,10 @@ class TeamEstimator(Estimator):
     def changed(self, change: Change, time: float, state: FilterState) -> FilterState:
         """Return the changed state, with what the filter keeps beside the estimate."""
         after = super().changed(change, time, state)
-        if after is state:
-            return state
-        return after._replace(belief=self.filter.absorb(state.belief, after.belief))
+        belief = (
+            self.filter.absorb(state.belief, after.belief) if after is not state else after.belief
+        )
+        return after if belief is after.belief else after._replace(belief=belief)
 
     def _start(self, prior: Estimate) -> Estimate:
         ages = [prior.time - each.time for each in self._priors]

@@ -21,7 +21,10 @@ _CACHED_INTERVALS = 32
 
 
 class JointModel:
-    """Robots with like states and independent errors. The control is a list, one for each."""
+    """Robots with like states and independent errors. The control is a list, one for each.
+
+    If all are linear, it may also be one vector of all their controls.
+    """
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.models = models
@@ -48,9 +51,10 @@ class JointModel:
         if not self._plain:
             return np.concatenate(self._each("step", state, dt, control))
         F, B, _ = self._transition(dt)
-        pairs = zip(control or self._rest, self._rest, strict=True)
-        controls = np.concatenate([r if u is None else u for u, r in pairs])
-        moved: Array = F.dot(state) + B.dot(controls)
+        if type(control) is not np.ndarray:
+            pairs = zip(control or self._rest, self._rest, strict=True)
+            control = np.concatenate([r if u is None else u for u, r in pairs])
+        moved: Array = F.dot(state) + B.dot(control)
         return moved
 
     def jacobian(self, state: Array, dt: float, control: Any = None) -> Array:

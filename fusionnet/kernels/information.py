@@ -45,14 +45,13 @@ def _factorise(matrix: Array, floors: Array) -> None:
     A pivot is raised to its floor, and gives a row of zeros if that is 0.
     """
     for i in range(len(matrix)):
-        row = matrix[i]
         _subtract_rows(matrix, i, matrix, i - i % 8)
-        regular = row[i] > floors[i]
-        root = math.sqrt(row[i] if regular else floors[i])
+        regular = matrix[i, i] > floors[i]
+        root = math.sqrt(matrix[i, i] if regular else floors[i])
         scale = 1.0 / root if regular else 0.0
         for j in range(len(matrix)):
-            row[j] = row[j] * scale if j > i else 0.0
-        row[i] = root
+            matrix[i, j] = matrix[i, j] * scale if j > i else 0.0
+        matrix[i, i] = root
 
 
 @entry_point
@@ -70,31 +69,41 @@ def inform(
     With P = Uᵀ U, I + U Y Uᵀ = Cᵀ C and G = C⁻ᵀ U, the covariance is Gᵀ G. That is semi-definite
     however it is rounded, and P may be singular. The mean moves by Gᵀ G (y − Y x).
     """
-    size = len(mean)
+    size, seen = len(mean), 0
+    # The components that Y says something of come first, and only their rows of U change.
+    order, hidden = np.empty(size, np.uint64), size
+    for i in range(size):
+        if matrix[i, i] > 0.0:
+            order[seen], seen = i, seen + 1
+        else:
+            order[hidden - 1], hidden = i, hidden - 1
     root, floors = np.empty((size, size)), np.empty(size)
     for i in range(size):
         for j in range(size):
-            root[i, j] = dependent[i, j] + independent[i, j]
+            root[i, j] = dependent[order[i], order[j]] + independent[order[i], order[j]]
         floors[i] = ROUNDING * abs(root[i, i])
     _factorise(root, floors)
-    inner = np.dot(root, np.dot(matrix, root.T))
-    for i in range(size):
+    corner, block, pull = np.empty((seen, seen)), np.empty((seen, seen)), np.empty(seen)
+    for i in range(seen):
+        total = vector[order[i]]
+        for j in range(seen):
+            corner[i, j], block[i, j] = root[i, j], matrix[order[i], order[j]]
+            total -= block[i, j] * mean[order[j]]
+        pull[i], floors[i] = total, 0.5
+    inner = np.dot(corner, np.dot(block, corner.T))
+    for i in range(seen):
         inner[i, i] += 1.0
-        floors[i] = 0.5
     _factorise(inner, floors)
-    for i in range(size):
+    for i in range(seen):
         _subtract_rows(root, i, inner, 0)
         scale = 1.0 / inner[i, i]
         for j in range(size):
             root[i, j] *= scale
     product = np.dot(root.T, root)
     for i in range(size):
-        floors[i] = vector[i]
-        for j in range(size):
-            floors[i] -= matrix[i, j] * mean[j]
-            covariance[i, j] = product[max(i, j), min(i, j)]
-    for i in range(size):
         step = 0.0
-        for j in range(size):
-            step += covariance[i, j] * floors[j]
-        new_mean[i] = mean[i] + step
+        for j in range(seen):
+            step += product[i, j] * pull[j]
+        new_mean[order[i]] = mean[order[i]] + step
+        for j in range(i + 1):
+            covariance[order[i], order[j]] = covariance[order[j], order[i]] = product[i, j]

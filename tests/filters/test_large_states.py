@@ -37,6 +37,7 @@ def test_the_update_is_in_joseph_form_and_leaves_missing_values_out(size):
 def test_summed_information_gives_the_kalman_update_also_of_a_singular_prior(size, rank, scale):
     random = np.random.default_rng(size)
     P, H = scale * covariance(random, size, rank), random.normal(size=(size // 2, size))
+    H[:, ::3] = 0
     x, z = random.normal(size=size), random.normal(size=len(H))
     found = informed(Estimate(x, P / 4, 3 * P / 4), H.T @ H, H.T @ z)
     K = np.linalg.solve(H @ P @ H.T + np.eye(len(H)), H @ P).T
