@@ -16,6 +16,8 @@ log = logging.getLogger("fusionnet")
 SET_ASIDE, IN_DOUBT, STUCK = "sensor set aside", "sensor in doubt", "sensor stuck"
 CONTROL_TIMEOUT = "control timeouts"
 TWO_SOLUTIONS = "two solutions"
+# A share of a shift's square in every direction, lest a vast one leave the claim singular.
+_LEAST_WIDTH = 1e-10
 # What is logged when a condition begins, and when it ends.
 _SENTENCES = {
     SET_ASIDE: (
@@ -95,7 +97,7 @@ def covering(estimate: Estimate, shifts: Iterable[Array]) -> Estimate:
         # An absurd answer is not worth covering. One from a neighbour has no private components.
         if math.hypot(*shift.tolist()) < math.sqrt(MAX_VALUE):
             whole = np.append(shift, np.zeros(len(dependent) - len(shift)))
-            dependent = dependent + np.outer(whole, whole)
+            dependent = dependent + np.outer(whole, whole) + np.diag(_LEAST_WIDTH * whole**2)
     if dependent is estimate.dependent:
         return estimate
     parts = estimate.mean, dependent + 2 * estimate.covariance, estimate.independent

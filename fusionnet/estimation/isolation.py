@@ -18,7 +18,7 @@ from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.estimation.context import Context
 from fusionnet.estimation.diagnosis import IN_DOUBT, SET_ASIDE, Condition
 from fusionnet.estimation.gate import PATIENCE, SourceId, is_sound
-from fusionnet.estimation.suspects import Suspect, distance, gain, ignorance, spread_of
+from fusionnet.estimation.suspects import Suspect, distance, gain, ignorance, spread_of, telling
 from fusionnet.filters.gate import widen
 from fusionnet.filters.linearisation import LinearisedSensor
 from fusionnet.models.base import position_indices
@@ -104,6 +104,7 @@ class SensorHealth:
         Return the health after it, and the estimate that it is to update, or None if it is not
         to be used. For a sighting, `backing` is when the other robot last had news of a fix.
         """
+        line = telling(line, estimate)
         if not passed and (back := self._reverted(source, line, estimate, settings, backing)):
             return back
         suspect = self.suspects.get(source)

@@ -28,6 +28,8 @@ _FARTHEST = 1e8
 _NEWS = 0.02
 # A claim covers an error within this χ² as it is.
 _COVERED = 4.0
+# A value is all noise if that explains it to this χ², and the state has less than this share in it.
+_PLAUSIBLE, _IDLE = 25.0, 1e-4
 NEIGHBOURS = SourceId("", "neighbours")
 
 
@@ -173,6 +175,18 @@ class Suspect:
             return None
         kept = {v: P if v == voter else _conditioned(P, H, R) for v, P in self.without.items()}
         return kept if voter is None or voter in self.votes else kept | {voter: evidence}
+
+
+def telling(line: LinearisedSensor, estimate: Estimate) -> LinearisedSensor:
+    """Return the line without the innovation of values that are all noise, as a camera's range is.
+
+    Taken at its word, such a value would put the sensor's answer absurdly far away.
+    """
+    y, H, noise = line.innovation, line.H, line.noise.diagonal()
+    if len(y) == 1:
+        return line
+    idle = (y**2 < _PLAUSIBLE * noise) & ((H @ estimate.covariance * H).sum(axis=1) < _IDLE * noise)
+    return line._replace(innovation=y * ~idle) if idle.any() and not idle.all() else line
 
 
 def ignorance(line: LinearisedSensor, estimate: Estimate) -> Array:

@@ -176,3 +176,10 @@ def test_the_doubt_about_one_robots_fix_reaches_the_robots_that_hang_on_it():
     for _ in range(3):
         health, _ = health.weigh(source, line, estimate, False, settings)
     np.testing.assert_allclose(health.undecided(estimate), [[10, 10]])
+
+
+def test_a_cameras_range_that_says_nothing_does_not_widen_the_claim():
+    camera = {"kind": "range-bearing", "anchor": [-50, 0], "sigma": [1e5, 0.002]}
+    run = played(tag({"camera": camera}, faults=[bias([0.0, 0.1], 2.0)]))
+    # The two answers are 0.1 rad × 50 m apart.
+    assert 4 < run.claims.max() < 50
