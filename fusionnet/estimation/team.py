@@ -38,6 +38,7 @@ class TeamEstimator(Estimator):
         self._index = {name: index for index, name in enumerate(members)}
         self._model = JointModel([member.model for member in members.values()])
         joint = InertialJointFilter if imu_of(context.member.model) else JointFilter
+        self.poses = self._model.poses
         self._filters = {
             name: joint(self._model, gate_of(member.make_filter()))
             for name, member in members.items()

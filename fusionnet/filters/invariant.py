@@ -55,6 +55,15 @@ def swung_about(before: Estimate, after: Estimate, poses: Poses, pivot: Sequence
     return _with_mean(transported(after, swings, poses), mean)
 
 
+def straightened(difference: Array, poses: Poses) -> Array:
+    """Return the step that `along_arcs` turns into this difference: the logarithm of SE(2)."""
+    step = difference.copy()
+    for x, y, heading in poses:
+        move = complex(step[x], step[y]) / _along_arc(1, step[heading])
+        step[x], step[y] = move.real, move.imag
+    return step
+
+
 def _along_arc(move: complex, turn: float) -> complex:
     half = turn / 2
     return move * cmath.rect(math.sin(half) / half if half else 1, half)

@@ -232,7 +232,7 @@ class NeighbourhoodLedger(JointLedger):
             ).any():
                 parts.append((anchor, places))
         if parts:
-            estimator.apply(time, partial(intersected_in_part, parts=parts))
+            estimator.apply(time, partial(intersected_in_part, parts=parts, poses=estimator.poses))
 
 
 def _anchor_time(message: Message) -> float:

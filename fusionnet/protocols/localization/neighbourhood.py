@@ -8,9 +8,13 @@ import networkx as nx
 import numpy as np
 
 from fusionnet.estimate import Estimate
+from fusionnet.filters.invariant import Poses, along_arcs, straightened, transported
 from fusionnet.fusion.intersection import Observation, split_update
 from fusionnet.team import Team
 from fusionnet.tracing import audited
+
+# Headings that differ by more radians than this are too far apart for a straight line.
+_TURNED = 0.1
 
 
 def kept_by(team: Team, name: str) -> list[str]:
@@ -36,20 +40,29 @@ def _undirected(team: Team) -> tuple["nx.Graph[str]", dict[str, int]]:
 
 
 @audited
-def intersected_in_part(own: Estimate, parts: Sequence[tuple[Estimate, list[int]]]) -> Estimate:
+def intersected_in_part(
+    own: Estimate, parts: Sequence[tuple[Estimate, list[int]]], poses: Poses = ()
+) -> Estimate:
     """Return the covariance intersection of a joint estimate with estimates of some of its places.
 
     The weights minimise the trace. By the determinant, a neighbour that lacks one of the robots
     would seldom get any.
+
+    Two ledgers may have the same robots turned differently, if neither knows their heading. Each
+    is then a thin tangent to one arc, and where the tangents cross is no answer. So such parts
+    are fused in invariant errors, in which that arc is straight.
     """
-    identity = np.eye(len(own.mean))
-    observations = [
-        Observation(
-            part.space.minus(part.mean, own.mean[places]),
-            identity[places],
-            part.covariance,
-            np.zeros_like(part.dependent),
+    identity, observations, turned = np.eye(len(own.mean)), [], False
+    for part, places in parts:
+        difference = part.space.minus(part.mean, own.mean[places])
+        common = [[places.index(place) for place in pose] for pose in poses if pose[0] in places]
+        if any(abs(difference[heading]) > _TURNED for _, _, heading in common):
+            part, turned = transported(part, -difference, common), True
+            difference = straightened(difference, common)
+        observations.append(
+            Observation(
+                difference, identity[places], part.covariance, np.zeros_like(part.dependent)
+            )
         )
-        for part, places in parts
-    ]
-    return split_update(own.as_dependent(), observations, "trace").as_dependent()
+    fused = split_update(own.as_dependent(), observations, "trace").as_dependent()
+    return along_arcs(own, fused, poses) if turned else fused
