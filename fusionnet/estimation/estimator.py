@@ -29,7 +29,7 @@ from fusionnet.filters.gate import gate_of
 from fusionnet.filters.kalman import KalmanFilter
 from fusionnet.filters.linearisation import LinearisedSensor, first_order
 from fusionnet.filters.straightness import StraightSensors
-from fusionnet.filters.yaw import YawHypotheses
+from fusionnet.filters.yaw import YawHypotheses, as_hypotheses
 from fusionnet.limits import MAX_VALUE, TIME_TOLERANCE
 from fusionnet.models.base import Sensor, controls_of, position_indices
 from fusionnet.models.sightings import Sighting
@@ -393,8 +393,10 @@ class Estimator:
     ) -> tuple[Filter[Any], Reading, Sensor]:
         """Return the filter that is to take a reading, and the reading and sensor to give it."""
         local = self.filter
-        if sensor.linear or not self._linearises or type(belief) is YawHypotheses:
+        if sensor.linear or not self._linearises:
             return local, reading, sensor
+        if type(belief) is YawHypotheses:
+            return local, *self._for_hypotheses(belief, agent, reading, sensor)
         _, label, value, noise, _ = reading
         if not self._gaussian:
             belief = local.estimate(belief)
@@ -407,11 +409,28 @@ class Estimator:
                 return local, reading._replace(value=line.innovation, noise=None), line
         return local, reading, sensor
 
+    def _for_hypotheses(
+        self, moments: Estimate, agent: str, reading: Reading, sensor: Sensor
+    ) -> tuple[Reading, Sensor]:
+        """Return one line for all hypotheses, if a sensor bends over their vague position."""
+        bare, key = getattr(sensor, "without_arm", sensor), (agent, reading.sensor)
+        if bare.linear or bare.jacobian(moments.mean)[:, moments.rotations[0] :].any():
+            return reading, sensor
+        if self._straight.holds(key, bare, reading.value, reading.noise, moments):
+            self._curvature.settle(key)
+        elif (line := self.linearised(agent, reading, bare, moments)) is not None and line.bent:
+            return reading._replace(value=line.innovation, noise=None), line
+        return reading, sensor
+
 
 def _updated(filter: Filter[Any], belief: Any, reading: Reading, sensor: Sensor) -> Any:
     """Return the belief given a reading, or `belief` itself if the reading was not used."""
     if type(belief) is YawHypotheses:
-        updated = belief.updated(filter, reading.value, sensor, reading.noise)
+        stale = getattr(sensor, "stale", None)
+        wider: Any = belief if stale is None else belief.moved(partial(less_sure, moves=stale))
+        wider = as_hypotheses(wider, belief.yaw)
+        if (updated := wider.updated(filter, reading.value, sensor, reading.noise)) is wider:
+            return belief
     elif (stale := getattr(sensor, "stale", None)) is not None:
         wider = filter.absorb(belief, less_sure(filter.estimate(belief), stale))
         if (updated := filter.update(wider, reading.value, sensor, reading.noise)) is wider:

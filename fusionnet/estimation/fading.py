@@ -54,7 +54,7 @@ class Fading:
     def faded(self, filter: Filter[Any], belief: Any, seconds: float) -> Any:
         """Return a belief that has just been predicted over so many seconds, made less sure."""
         if type(belief) is YawHypotheses:
-            return belief
+            return belief.moved(lambda mode: self.faded(filter, mode, seconds))
         estimate = filter.estimate(belief)
         P, added = estimate.covariance, np.zeros_like(estimate.dependent)
         growth = _GROWTH ** min(seconds / self._period, _PERIODS)

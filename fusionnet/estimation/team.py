@@ -112,7 +112,9 @@ class TeamEstimator(Estimator):
         places = self.places(agent, reading.subject)
         local, rigid = self._filters[agent], False
         apart = isinstance(local, InertialJointFilter) and local.keeps_apart(belief, places)
-        if not sensor.linear and not apart:
+        if apart and not reading.subject:
+            reading, sensor = self._for_hypotheses(marginal(belief, places), agent, reading, sensor)
+        elif not sensor.linear and not apart:
             value, noise, concerned = reading.value, reading.noise, marginal(belief, places)
             straight = partial(self._straight.holds, (agent, reading.sensor, reading.subject))
             if reading.subject:

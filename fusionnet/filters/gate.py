@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusionnet.arrays import as_positive
+from fusionnet.arrays import Array, as_positive
 from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.filters.arguments import checked_reading, reading_angles, usable_values
 from fusionnet.models.base import Sensor
@@ -50,9 +50,24 @@ def widen(
     inverse = np.linalg.pinv(H @ cross / scale / scale[:, None], rcond=1e-9, hermitian=True)
     with np.errstate(over="ignore", invalid="ignore"):
         likeliest, shortest = cross / scale @ inverse @ (y / scale), np.linalg.pinv(H) @ y
+        if estimate.space.vectors:
+            likeliest, shortest = _for_a_body(estimate, likeliest, H, y)
         dependent = estimate.dependent + np.diag(likeliest**2) + np.outer(shortest, shortest)
     if not np.isfinite(dependent).all():
         return estimate
     return trusted_estimate(
         estimate.mean, dependent, estimate.independent, estimate.time, estimate.angles
     )
+
+
+def _for_a_body(estimate: Estimate, likeliest: Array, H: Array, y: Array) -> tuple[Array, Array]:
+    """Return the two changes of `widen`, within what an attitude and an IMU's biases can be.
+
+    Through a lever arm, or gravity, a jump of metres would otherwise be laid to many whole turns.
+    """
+    space, limits = estimate.space, np.sqrt(estimate.covariance.diagonal())
+    turns, lengths = (np.add.outer(each, range(3)) for each in (space.rotations, space.vectors))
+    limits[lengths], limits[turns] = np.inf, math.pi / 2
+    moving = H * np.isinf(limits)
+    shortest = np.linalg.pinv(moving if np.linalg.matrix_rank(moving) == len(H) else H) @ y
+    return likeliest.clip(-limits, limits), shortest.clip(-limits, limits)

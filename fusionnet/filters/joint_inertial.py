@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fusionnet.arrays import Array
 from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.filters.arguments import checked_reading
 from fusionnet.filters.joint import JointFilter, JointModel, PartialSensor, marginal
@@ -83,11 +84,18 @@ class InertialJointFilter(JointFilter):
         """Return `fused`, with the hypotheses of each body that it has left much as it was."""
         if type(belief) is not PartlyAligned:
             return fused
-        ratios = (fused.covariance.diagonal() / belief.covariance.diagonal().clip(1e-300)).reshape(
-            -1, self._size
-        )
-        same = (ratios.min(axis=1) > _BETTER) & (ratios.max(axis=1) < 1 + 1e-9)
-        return self._with(fused, {i: one for i, one in belief.apart.items() if same[i]})
+        before, after, kept = belief.covariance, fused.covariance, dict[int, Estimate]()
+        for body, hypotheses in belief.apart.items():
+            own = slice(body * self._size, (body + 1) * self._size)
+            added = after[own, own] - before[own, own]
+            ratios = after.diagonal()[own] / before.diagonal()[own].clip(1e-300)
+            still = np.array_equal(fused.mean[own], belief.mean[own])
+            if still and added.any() and ratios.min() >= 1 and not added[self._yaw - 2 :].any():
+                # A wider position or velocity is wider in every hypothesis.
+                kept[body] = hypotheses.moved(partial(_widened, added=added))
+            elif ratios.min() > _BETTER and ratios.max() < 1 + 1e-9:
+                kept[body] = hypotheses
+        return self._with(fused, kept)
 
     def keeps_apart(self, estimate: Estimate, places: list[int]) -> bool:
         """Return whether any of these components is of a body whose yaw is unknown."""
@@ -156,3 +164,8 @@ class InertialJointFilter(JointFilter):
         aligned = extended(plain, PartlyAligned)
         aligned.apart = apart
         return aligned
+
+
+def _widened(estimate: Estimate, added: Array) -> Estimate:
+    parts = estimate.mean, estimate.dependent + added, estimate.independent
+    return trusted_estimate(*parts, estimate.time, estimate.angles)

@@ -134,6 +134,16 @@ def test_two_drones_that_only_range_each_other_find_their_yaws(rule):
     assert all(step.estimate.covariance[8, 8] < 0.3**2 for step in frames[-1].steps)
 
 
+@pytest.mark.parametrize("rule", ["local", "ledger"])
+def test_anchors_place_a_drone_that_knows_neither_its_position_nor_its_yaw(rule):
+    places = [[-15, 0, 0], [45, 5, 25], [20, 35, 3], [15, -30, 22], [50, -20, 0]]
+    tag = {"kind": "range", "sigma": 0.15, "offset": [0.2, 0, 0.1]}
+    keys = {"sensors": {f"r{i}": tag | {"anchor": place} for i, place in enumerate(places)}}
+    keys |= {"network.agents": 1, "world.carriers": {}, "prior.sigma": [8] * 3 + LOST[3:]}
+    keys |= COARSE | {"duration": 4, "fusion.rule": rule}
+    assert np.mean([nees(frame) for seed in range(3) for frame in flown(keys, seed)]) < 1.5
+
+
 def test_a_yaw_that_is_split_anew_stays_as_unknown():
     estimate = Estimate(np.zeros(15), np.square([*LOST[:6], 0.02, 0.02, 1.5, *LOST[9:]]))
     estimate = KalmanFilter(Inertial()).start(estimate)
