@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from fusionnet import fusion
@@ -15,24 +14,20 @@ from fusionnet.estimation.conflicts import Conflicts, conflict, reaching
 from fusionnet.estimation.context import Context
 from fusionnet.estimation.controls import ControlHistory, ControlTimeout, HeldControl
 from fusionnet.estimation.diagnosis import CONTROL_TIMEOUT, TWO_SOLUTIONS
-from fusionnet.estimation.fading import Fading
 from fusionnet.estimation.filter_state import FilterState, Update
 from fusionnet.estimation.gate import SourceId, source_of
 from fusionnet.estimation.isolation import HEALTHY, isolation_settings
 from fusionnet.estimation.lever_arms import without_turning
+from fusionnet.estimation.lineariser import Lineariser, updated_belief
 from fusionnet.estimation.motion import Motion
 from fusionnet.estimation.solutions import SecondSolution
 from fusionnet.filters.arguments import checked_control
 from fusionnet.filters.base import Filter, is_unimodal
-from fusionnet.filters.curvature import Curvature, less_sure
 from fusionnet.filters.gate import gate_of
 from fusionnet.filters.kalman import KalmanFilter
-from fusionnet.filters.linearisation import LinearisedSensor, first_order
-from fusionnet.filters.straightness import StraightSensors
-from fusionnet.filters.yaw import YawHypotheses, as_hypotheses
+from fusionnet.filters.linearisation import first_order
 from fusionnet.limits import MAX_VALUE, TIME_TOLERANCE
-from fusionnet.models.base import Sensor, controls_of, position_indices
-from fusionnet.models.sightings import Sighting
+from fusionnet.models.base import Sensor, controls_of
 from fusionnet.records import Control, Input, Reading, record
 
 Change = Callable[[Estimate], Estimate]
@@ -81,13 +76,11 @@ class Estimator:
         self._timeout = ControlTimeout(team.fusion.control_timeout, context.member.model)
         self._quiet = True
         self._linearises = is_unimodal(self.filter) and getattr(self.filter, "optimal", True)
-        self._straight = StraightSensors()
+        self.lineariser = Lineariser(context, self._first_place)
+        self._fading = self.lineariser.fading
         self.isolation = isolation_settings(context, gate_of(self.filter))
         self._conflicts = Conflicts(context, self.isolation)
         self._gated = 0
-        position = position_indices(context.member.model.components)
-        self._curvature = Curvature(position, prior.time)
-        self._fading = Fading(position, context.member.period)
         self._second = SecondSolution(context)
         start = FilterState(self._start(prior), prior.time, self._motion.no_baselines, HEALTHY)
         if self.isolation.gate < math.inf:
@@ -195,22 +188,6 @@ class Estimator:
         self._buffer.insert(
             reading.time, rank, self.watch(agent, reading, update) if self.watch else update
         )
-
-    def linearised(
-        self, agent: str, reading: Reading, sensor: Sensor, estimate: Estimate
-    ) -> LinearisedSensor | None:
-        """Return the linear sensor that stands for a reading, if it has any usable value."""
-        team, (_, label, value, noise, _) = self._context.team, reading
-        members = team.members.values() if team.kind.shared_state else [team.members[agent]]
-        sensors = (s for m in members for s in m.sensors.values() if not isinstance(s, Sighting))
-        # Values, from whichever sensors, are taken to fix as many coordinates and angles.
-        model = self._context.member.model
-        unknowns = len(position_indices(model.components)) + len(model.angles)
-        fixed = sum(len(s.noise) for s in islice(sensors, unknowns)) >= unknowns
-        line = self._curvature.line((agent, label), sensor, value, noise, estimate, fixed)
-        if fixed and line is not None and line.bent:
-            self._fading.begin(self._first_place(agent), estimate)
-        return line
 
     def passed(self, reading: Reading) -> bool:
         """Return whether the reading of the agent's own that was just added has been used."""
@@ -370,12 +347,12 @@ class Estimator:
         if getattr(sensor, "needs_rate", False):
             reading = without_turning(reading, sensor, self.controls_of(agent))
         local, taken, model = self._measurement(before, agent, reading, sensor)
-        belief = _updated(local, before, taken, model)
+        belief = updated_belief(local, before, taken, model)
         if health is not HEALTHY or (belief is before and gate_of(local) < math.inf):
             estimate = local.estimate(before)
             line = first_order(model, taken.value, taken.noise, estimate)
             if line is not None and math.hypot(*line.innovation, *line.H.flat) < MAX_VALUE:
-                finding = self._curvature.finding_time
+                finding = self.lineariser.curvature.finding_time
                 settings = self.isolation._replace(gate=gate_of(local), finding=finding)
                 source, passed = source_of(agent, reading, sensor), belief is not before
                 health, start = health.weigh(source, line, estimate, passed, settings)
@@ -384,7 +361,7 @@ class Estimator:
                 elif start is not estimate:
                     belief = local.absorb(before, start)
                     local, taken, model = self._measurement(belief, agent, reading, sensor)
-                    belief = _updated(local, belief, taken, model)
+                    belief = updated_belief(local, belief, taken, model)
         gated += belief is before and (agent == self._context.name or self._context.central)
         return record(FilterState, (belief, time, baselines, health, gated, pedigree))
 
@@ -395,50 +372,7 @@ class Estimator:
         local = self.filter
         if sensor.linear or not self._linearises:
             return local, reading, sensor
-        if type(belief) is YawHypotheses:
-            return local, *self._for_hypotheses(belief, agent, reading, sensor)
-        _, label, value, noise, _ = reading
-        if not self._gaussian:
-            belief = local.estimate(belief)
-        if self._straight.holds((agent, label), sensor, value, noise, belief):
-            self._curvature.settle((agent, label))
-        else:
-            line = self.linearised(agent, reading, sensor, belief)
-            # The extended filter would only work the same Jacobian out again.
-            if line is not None and (line.bent or type(local) is KalmanFilter):
-                return local, reading._replace(value=line.innovation, noise=None), line
-        return local, reading, sensor
-
-    def _for_hypotheses(
-        self, moments: Estimate, agent: str, reading: Reading, sensor: Sensor
-    ) -> tuple[Reading, Sensor]:
-        """Return one line for all hypotheses, if a sensor bends over their vague position."""
-        bare, key = getattr(sensor, "without_arm", sensor), (agent, reading.sensor)
-        if bare.linear or bare.jacobian(moments.mean)[:, moments.rotations[0] :].any():
-            return reading, sensor
-        if self._straight.holds(key, bare, reading.value, reading.noise, moments):
-            self._curvature.settle(key)
-        elif (line := self.linearised(agent, reading, bare, moments)) is not None and line.bent:
-            return reading._replace(value=line.innovation, noise=None), line
-        return reading, sensor
-
-
-def _updated(filter: Filter[Any], belief: Any, reading: Reading, sensor: Sensor) -> Any:
-    """Return the belief given a reading, or `belief` itself if the reading was not used."""
-    if type(belief) is YawHypotheses:
-        stale = getattr(sensor, "stale", None)
-        wider: Any = belief if stale is None else belief.moved(partial(less_sure, moves=stale))
-        wider = as_hypotheses(wider, belief.yaw)
-        if (updated := wider.updated(filter, reading.value, sensor, reading.noise)) is wider:
-            return belief
-    elif (stale := getattr(sensor, "stale", None)) is not None:
-        wider = filter.absorb(belief, less_sure(filter.estimate(belief), stale))
-        if (updated := filter.update(wider, reading.value, sensor, reading.noise)) is wider:
-            return belief
-    else:
-        updated = filter.update(belief, reading.value, sensor, reading.noise)
-    absurd = type(updated) is Estimate and not math.hypot(*updated._mean.tolist()) < MAX_VALUE
-    return belief if absurd else updated
+        return local, *self.lineariser.for_filter(local, belief, agent, reading, sensor)
 
 
 def _keeps_variances(change: Change, estimate: Estimate) -> bool:

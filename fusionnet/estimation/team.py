@@ -110,13 +110,15 @@ class TeamEstimator(Estimator):
         self, belief: Any, agent: str, reading: Reading, sensor: Sensor
     ) -> tuple[Filter[Any], Reading, Sensor]:
         places = self.places(agent, reading.subject)
-        local, rigid = self._filters[agent], False
+        local, lineariser, rigid = self._filters[agent], self.lineariser, False
         apart = isinstance(local, InertialJointFilter) and local.keeps_apart(belief, places)
         if apart and not reading.subject:
-            reading, sensor = self._for_hypotheses(marginal(belief, places), agent, reading, sensor)
+            reading, sensor = lineariser.for_hypotheses(
+                marginal(belief, places), agent, reading, sensor
+            )
         elif not sensor.linear and not apart:
             value, noise, concerned = reading.value, reading.noise, marginal(belief, places)
-            straight = partial(self._straight.holds, (agent, reading.sensor, reading.subject))
+            straight = partial(lineariser.straight.holds, (agent, reading.sensor, reading.subject))
             if reading.subject:
                 pair = self._model.poses[:2]
                 line, rigid = linearise_jointly(sensor, value, noise, concerned, pair, straight)
@@ -124,10 +126,10 @@ class TeamEstimator(Estimator):
                     for robot in (agent, reading.subject):
                         self._fading.begin_turn(self._model.poses[self._index[robot]], belief)
             elif straight(sensor, value, noise, concerned):
-                self._curvature.settle((agent, reading.sensor))
+                lineariser.curvature.settle((agent, reading.sensor))
                 line = first_order(sensor, value, noise, concerned)
             else:
-                line = self.linearised(agent, reading, sensor, concerned)
+                line = lineariser.line(agent, reading, sensor, concerned)
             if line is not None:
                 reading, sensor = reading._replace(value=line.innovation, noise=None), line
         seen = PartialSensor(sensor, places, len(belief.mean), rigid)

@@ -163,7 +163,7 @@ class Federated:
         if not sensor.linear:
             best = self._estimator.at(reading.time)
             if (
-                line := self._estimator.linearised(self._context.name, reading, sensor, best)
+                line := self._estimator.lineariser.line(self._context.name, reading, sensor, best)
             ) is not None:
                 return reading._replace(value=line.innovation, noise=None), line
         return reading, sensor
