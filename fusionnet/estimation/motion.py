@@ -12,7 +12,7 @@ from fusionnet.estimate import Estimate, trusted_estimate
 from fusionnet.estimation.controls import ControlHistory, HeldControl, held_throughout
 from fusionnet.estimation.stacked_controls import StackedControls
 from fusionnet.filters.base import Filter, is_unimodal
-from fusionnet.filters.heading import Baseline, pose_places, with_heading_error
+from fusionnet.filters.heading import Baseline, is_heading_unknown, pose_places, with_heading_error
 from fusionnet.filters.invariant import with_common_shortfall
 from fusionnet.filters.joint import JointFilter
 from fusionnet.filters.kalman import KalmanFilter
@@ -57,6 +57,10 @@ class Motion:
             pose_places(model, size * index) if is_unimodal(filter) else []
             for index, model in enumerate(self._models)
         ]
+        # Sigma points round a whole turn shorten a step, and `with_heading_error` needs all of it.
+        self._along_tangent = None
+        if isinstance(filter, KalmanFilter) and hasattr(filter, "kappa") and self._poses[0]:
+            self._along_tangent = KalmanFilter(filter.model, None, filter.process_noise)
         self._imus = {
             index: _preintegrator(imu, controls[index], size * index)
             for index, imu in enumerate(map(imu_of, self._models))
@@ -135,6 +139,8 @@ class Motion:
         control: Any = values if self._joint else values[0]
         if type(before) is YawHypotheses:
             belief = before.moved(partial(local.predict, dt=end - start, control=control))
+        elif self._along_tangent and is_heading_unknown(before, self._poses[0]):
+            belief = self._along_tangent.predict(before, end - start, control)
         else:
             belief = local.predict(before, end - start, control)
         if unknown:

@@ -38,6 +38,11 @@ def pose_places(model: Model, first: int = 0) -> list[int]:
     return [first + names.index(name) for name in POSE] if set(POSE) <= set(names) else []
 
 
+def is_heading_unknown(estimate: Estimate, pose: list[int]) -> bool:
+    """Return whether `with_heading_error` takes a step from here as one in any direction."""
+    return _variance(estimate, pose[2]) >= _UNKNOWN
+
+
 def with_heading_error(
     before: Estimate, after: Estimate, pose: list[int], baseline: Baseline | None
 ) -> tuple[Estimate, Baseline | None]:

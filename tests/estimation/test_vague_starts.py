@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.campaign.draw import Drawn
+from benchmarks.campaign.draw import Drawn, draw
 from benchmarks.campaign.scoring import score
 from fusionnet import Estimate
 from fusionnet.filters.curvature import Curvature
@@ -163,3 +163,9 @@ def test_an_estimate_that_is_thinner_than_a_ring_s_bend_does_not_cut_it_in_a_poi
     # Over ±10 m a ring of 30 m leaves its tangent by 100 / (2 × 30) m.
     assert np.linalg.norm(line.stale[0]) > 0.5 * 100 / 60
     assert line.stale[1] == pytest.approx(0)
+
+
+def test_sigma_points_find_an_unknown_heading_from_the_way_that_a_car_has_come():
+    # Two cars with fixes and unscented filters range each other, and one does not know its heading.
+    keys = draw(60168).keys | {"duration": 3.0, "warmup": 1.5}
+    assert pooled(keys, seeds=10).anees < 2
