@@ -20,7 +20,7 @@ from fusionnet.fusion.operands import whitening
 _GROWTH = 1.2
 _PERIODS = 30
 # A heading with this variance, in rad², bends what a sighting says of it.
-_VAGUE_HEADING = 0.1
+VAGUE_HEADING = 0.1
 
 
 class Fading:
@@ -47,7 +47,7 @@ class Fading:
         """Note a sighting that involves the robot at `pose`, in case its heading is still vague."""
         key, time, heading = tuple(pose), joint.time, pose[2]
         variance = joint.dependent.item(heading, heading) + joint.independent.item(heading, heading)
-        if variance > _VAGUE_HEADING and time >= self._turning.get(key, (time,))[0]:
+        if variance > VAGUE_HEADING and time >= self._turning.get(key, (time,))[0]:
             self._turning[key] = time, joint.covariance.diagonal()[list(pose[:2])].sum()
             self.until = max(self.until, time + _PERIODS * self._period)
 
@@ -65,7 +65,7 @@ class Fading:
                 added[block] = (min(growth, most / variance) - 1) * P[block]
         for pose, (time, most) in self._turning.items():
             block, (x, y, heading) = np.ix_(pose, pose), P.diagonal()[list(pose)]
-            found = heading < _VAGUE_HEADING and x + y < most
+            found = heading < VAGUE_HEADING and x + y < most
             if found and 0 < estimate.time - time <= _PERIODS * self._period:
                 # Sightings gave only the pose relative to the others, so no more is forgotten.
                 added[block] += min(growth - 1, 1.0) * _given_the_rest(P, list(pose))

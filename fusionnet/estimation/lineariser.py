@@ -32,7 +32,7 @@ class Lineariser:
         self.straight = StraightSensors()
         self.curvature = Curvature(position, context.prior.time)
         self.fading = Fading(position, context.member.period)
-        self._context, self._first_place = context, first_place
+        self._context, self._first_place, self._axes = context, first_place, len(position)
 
     def line(
         self, agent: str, reading: Reading, sensor: Sensor, estimate: Estimate
@@ -66,6 +66,18 @@ class Lineariser:
             if line is not None and (line.bent or type(local) is KalmanFilter):
                 return reading._replace(value=line.innovation, noise=None), line
         return reading, sensor
+
+    def for_vague_pair(
+        self, agent: str, reading: Reading, sensor: Sensor, pair: Estimate, line: LinearisedSensor
+    ) -> LinearisedSensor | None:
+        """Return the line for a sighting that bends over a pair's estimate, given the usual one.
+
+        A range or a direction alone leaves a ring or a ray, on which no number of them settles.
+        """
+        _, label, value, noise, subject = reading
+        if len(sensor.noise) >= self._axes:
+            return line
+        return self.curvature.line((agent, label, subject), sensor, value, noise, pair, False)
 
     def for_hypotheses(
         self, moments: Estimate, agent: str, reading: Reading, sensor: Sensor

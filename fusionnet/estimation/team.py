@@ -122,6 +122,8 @@ class TeamEstimator(Estimator):
             if reading.subject:
                 pair = self._model.poses[:2]
                 line, rigid = linearise_jointly(sensor, value, noise, concerned, pair, straight)
+                if line is not None and line.bent and not rigid:
+                    line = lineariser.for_vague_pair(agent, reading, sensor, concerned, line)
                 if pair and line is not None and line.bent:
                     for robot in (agent, reading.subject):
                         self._fading.begin_turn(self._model.poses[self._index[robot]], belief)

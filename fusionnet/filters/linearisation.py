@@ -1,6 +1,7 @@
 """Linearises a reading, also for an estimate so vague that its mean is a poor place to do that."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ _ITERATIONS = 30
 _HALVINGS = 10
 # The search for the likeliest state ends when a step gains less than this in χ².
 _SETTLED = 0.01
+# An angle with this variance, in rad², is unknown. Another start must gain this much in χ².
+_UNKNOWN = 0.8
+_LIKELIER = 1.0
 
 
 class LinearisedSensor(NamedTuple):
@@ -75,7 +79,7 @@ def linearise(
     if sensor.linear or fit.is_straight(plain, covariance):
         return plain
     try:
-        return bent_line(fit, plain, covariance)
+        return bent_line(fit, plain, covariance, tuple(estimate.angles))
     except np.linalg.LinAlgError:
         return plain
 
@@ -166,14 +170,28 @@ class ReadingFit(NamedTuple):
         return space_of(self.angles).minus(values, predicted)
 
 
-def bent_line(fit: ReadingFit, line: LinearisedSensor, P: Array) -> LinearisedSensor:
-    """Return the line, taken at the likeliest state if need be, with its error in its noise."""
+def bent_line(
+    fit: ReadingFit, line: LinearisedSensor, P: Array, angles: tuple[int, ...] = ()
+) -> LinearisedSensor:
+    """Return the line, taken at the likeliest state if need be, with its error in its noise.
+
+    If one of the state's `angles` is unknown, its mean may be the least likely place of all, where
+    no slope leads away. So the search also starts a third of a turn to either side.
+    """
     mean, H, R = line.mean, line.H, line.noise
     step = np.linalg.solve(H @ P @ H.T + R, H @ P).T @ line.innovation
     missed = fit.residual(mean + step) - line.innovation + H @ step
     # A point that moves with each reading's noise would seem to reveal what nothing can see.
-    if (missed**2 > _MISLEADING * R.diagonal()).any():
-        point = _likeliest(fit, mean, P, R)
+    misleads = (missed**2 > _MISLEADING * R.diagonal()).any()
+    unknown = [index for index in angles if P[index, index] > _UNKNOWN and H[:, index].any()]
+    cost, point = (
+        _likeliest(fit, mean, P, R, np.zeros(len(mean))) if misleads or unknown else (0, mean)
+    )
+    for index, turn in product(unknown, (-math.tau / 3, math.tau / 3)):
+        other = _likeliest(fit, mean, P, R, np.eye(len(mean))[index] * turn / P[index, index])
+        if other[0] < cost - _LIKELIER:
+            (cost, point), misleads = other, True
+    if misleads:
         H = fit.jacobian(point)
         line = line._replace(innovation=fit.residual(point) + H.dot(point - mean), H=H)
     # The error widens the spread after the update, which in turn makes the error larger.
@@ -188,8 +206,13 @@ def bent_line(fit: ReadingFit, line: LinearisedSensor, P: Array) -> LinearisedSe
     return line
 
 
-def _likeliest(fit: ReadingFit, mean: Array, P: Array, R: Array) -> Array:
-    """Minimise gᵀ P g + rᵀ R⁻¹ r over the states mean + P g, by damped Gauss-Newton steps."""
+def _likeliest(
+    fit: ReadingFit, mean: Array, P: Array, R: Array, pull: Array
+) -> tuple[float, Array]:
+    """Return the least gᵀ P g + rᵀ R⁻¹ r over the states mean + P g, and that state.
+
+    It takes damped Gauss-Newton steps from g = `pull`.
+    """
     information = np.linalg.inv(R)
 
     def judged(pull: Array) -> tuple[float, Array, Array]:
@@ -197,7 +220,6 @@ def _likeliest(fit: ReadingFit, mean: Array, P: Array, R: Array) -> Array:
         residual = fit.residual(mean + shift)
         return pull.dot(shift) + residual.dot(information).dot(residual), shift, residual
 
-    pull = np.zeros(len(mean))
     cost, shift, residual = judged(pull)
     for _ in range(_ITERATIONS):
         H, before = fit.jacobian(mean + shift), cost
@@ -209,4 +231,4 @@ def _likeliest(fit: ReadingFit, mean: Array, P: Array, R: Array) -> Array:
             step /= 2
         if before - cost < _SETTLED:
             break
-    return mean + shift
+    return cost, mean + shift

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from fusionnet.estimate import Estimate
+from fusionnet.estimation.fading import VAGUE_HEADING
 from fusionnet.filters.invariant import Poses, along_arcs, straightened, transported
 from fusionnet.fusion.intersection import Observation, split_update
 from fusionnet.team import Team
@@ -50,13 +51,16 @@ def intersected_in_part(
 
     Two ledgers may have the same robots turned differently, if neither knows their heading. Each
     is then a thin tangent to one arc, and where the tangents cross is no answer. So such parts
-    are fused in invariant errors, in which that arc is straight.
+    are fused in invariant errors, in which that arc is straight, and left out while their own
+    headings are too vague for even that.
     """
     identity, observations, turned = np.eye(len(own.mean)), [], False
     for part, places in parts:
         difference = part.space.minus(part.mean, own.mean[places])
         common = [[places.index(place) for place in pose] for pose in poses if pose[0] in places]
         if any(abs(difference[heading]) > _TURNED for _, _, heading in common):
+            if any(part.covariance[heading, heading] > VAGUE_HEADING for _, _, heading in common):
+                continue
             part, turned = transported(part, -difference, common), True
             difference = straightened(difference, common)
         observations.append(
