@@ -182,7 +182,7 @@ def bent_line(
     step = np.linalg.solve(H @ P @ H.T + R, H @ P).T @ line.innovation
     missed = fit.residual(mean + step) - line.innovation + H @ step
     # A point that moves with each reading's noise would seem to reveal what nothing can see.
-    misleads = (missed**2 > _MISLEADING * R.diagonal()).any()
+    misleads = bool((missed**2 > _MISLEADING * R.diagonal()).any())
     unknown = [index for index in angles if P[index, index] > _UNKNOWN and H[:, index].any()]
     cost, point = (
         _likeliest(fit, mean, P, R, np.zeros(len(mean))) if misleads or unknown else (0, mean)

@@ -7,7 +7,7 @@ import fusionnet
 from fusionnet import Estimate
 from fusionnet.filters.kalman import correct
 from fusionnet.filters.linearisation import linearise
-from fusionnet.models import PositionSighting
+from fusionnet.models.sightings import PositionSighting
 from fusionnet.protocols.localization.neighbourhood import intersected_in_part
 
 
