@@ -101,4 +101,4 @@ def _ours() -> float:
 def measure() -> list[Row]:
     ours, theirs = np.max([(_ours(), _theirs()) for _ in range(ROUNDS)], axis=0)
     measured = f"{ours / theirs:.0f}× ({ours:,.0f} agent-steps/s against {theirs:,.0f})"
-    return [Row("simulator, line of 8, ci, monitor on", measured, "100×", ours / theirs >= 100)]
+    return [Row("simulator, line of 8, ci, monitor on", measured, "200×", ours / theirs >= 200)]
