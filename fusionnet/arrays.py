@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 
 # A direction with less than this share of its components' variances has none.
 _SINGULAR = 1e-13
-_FLOAT = np.dtype(np.float64)
+FLOAT = np.dtype(np.float64)
 
 
 def as_array(value: ArrayLike, name: str) -> Array:
@@ -31,7 +31,7 @@ def as_array(value: ArrayLike, name: str) -> Array:
 
 def as_vector(value: ArrayLike, name: str, *, missing: bool = False) -> Array:
     """Return shape (n,) from a number, list, row or column. `missing` lets NaN through."""
-    plain = type(value) is np.ndarray and value.ndim == 1 and value.dtype is _FLOAT and len(value)
+    plain = type(value) is np.ndarray and value.ndim == 1 and value.dtype is FLOAT and len(value)
     if plain and (missing or math.isfinite(sum(cast(Array, value).tolist()))):
         return cast(Array, value).copy()
     array = as_array(value, name)

@@ -9,15 +9,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fusionnet.arrays import Array, as_array, as_vector
+from fusionnet.arrays import FLOAT, Array, as_array, as_vector
 from fusionnet.errors import InputError, suggest
 from fusionnet.limits import MAX_VALUE
 from fusionnet.models.sightings import Sighting
 from fusionnet.models.variances import settle_reading, settle_variances
 from fusionnet.records import Input, Reading
 from fusionnet.team import Team
-
-_FLOAT = np.dtype(np.float64)
 
 
 def admit(team: Team, name: str, item: Input) -> Input | None:
@@ -63,7 +61,7 @@ def settled(team: Team, name: str, reading: Reading) -> Reading:
 
 
 def _is_plain(value: object, dimensions: int) -> bool:
-    return type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == dimensions
+    return type(value) is np.ndarray and value.dtype is FLOAT and value.ndim == dimensions
 
 
 def in_si_units(values: Array, scale: Array, offset: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fusionnet.arrays import Array
+from fusionnet.arrays import FLOAT, Array
 from fusionnet.estimate import Estimate, trusted_estimate, zero_covariance
 from fusionnet.estimation.estimator import Estimator
 from fusionnet.kernels.compiling import unchecked
@@ -17,8 +17,6 @@ from fusionnet.limits import MAX_VALUE
 from fusionnet.models.base import Sensor
 from fusionnet.records import Input, Reading
 from fusionnet.team import Team
-
-_FLOAT = np.dtype(np.float64)
 
 # Takes agents with their readings, and for each a row of the mean and the covariance before it.
 BulkListener = Callable[[Sequence[tuple[str, Reading]], Array], None]
@@ -48,7 +46,7 @@ class ReadingsInTurn:
             if type(item) is Reading and item.noise is None:
                 time, label, value, _, _ = item
                 shape, sensor = self._sensors.get((agent, label), (None, b""))
-                if value.shape == shape and value.dtype is _FLOAT:
+                if value.shape == shape and value.dtype is FLOAT:
                     groups[time, shape] += pair, sensor, value.tobytes()
                     continue
             rest.append(pair)

@@ -86,10 +86,10 @@ class Motion:
         if self._stacked and TRACER.get() is None and (found := self._stacked.over(start, end)):
             (values, unknown), span = found, end - start
             belief = self._filter.predict(belief, span, values)
-            return self.unseen(
-                belief, dict.fromkeys(unknown, span)
-            ) if unknown else belief, baselines
-        if (held := held_throughout(self.controls, start, end)) and not self._imus:
+            if unknown:
+                belief = self.unseen(belief, dict.fromkeys(unknown, span))
+            return belief, baselines
+        if not self._imus and (held := held_throughout(self.controls, start, end)):
             return self._step(belief, baselines, held, start, end)
         changes = [time for each in self._timelines for time in each.changes(start, end)]
         for time in (*sorted(changes), end):

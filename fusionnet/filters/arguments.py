@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
-from fusionnet.arrays import Array, as_vector, observed_angles
+from fusionnet.arrays import FLOAT, Array, as_vector, observed_angles
 from fusionnet.errors import InputError
 from fusionnet.estimate import Estimate
 from fusionnet.kernels.kalman import UNUSED_VARIANCE
@@ -17,8 +17,6 @@ from fusionnet.models.variances import settle_reading
 from fusionnet.state import observed_rotations, sorted_angles, space_of, with_rotations
 
 ProcessNoise = Literal["dependent", "independent"]
-
-_FLOAT = np.dtype(np.float64)
 
 
 def is_dependent(process_noise: str) -> bool:
@@ -84,7 +82,7 @@ def checked_reading(
     reading: ArrayLike, sensor: Sensor, noise: ArrayLike | None
 ) -> tuple[Array, Array]:
     """Return a reading's values, shape (m,), and their covariance. Values may be missing."""
-    if type(reading) is not ndarray or reading.dtype is not _FLOAT or reading.strides != (8,):
+    if type(reading) is not ndarray or reading.dtype is not FLOAT or reading.strides != (8,):
         reading = as_vector(reading, "reading", missing=True)
     covariance = sensor.noise
     if len(reading) != len(covariance):

@@ -14,7 +14,7 @@ from fusionnet.models.layout import POSE
 _SMALL = 0.01
 # From this one on, the heading may well be off by more than a right angle. A correction along the
 # tangent then goes the wrong way, so the heading is taken as unknown.
-_UNKNOWN = 0.8
+UNKNOWN_HEADING = 0.8
 # The heading is taken from a baseline this many times longer than the errors of its two ends.
 _LONG_ENOUGH = 4.0
 
@@ -40,7 +40,7 @@ def pose_places(model: Model, first: int = 0) -> list[int]:
 
 def is_heading_unknown(estimate: Estimate, pose: list[int]) -> bool:
     """Return whether `with_heading_error` takes a step from here as one in any direction."""
-    return _variance(estimate, pose[2]) >= _UNKNOWN
+    return _variance(estimate, pose[2]) >= UNKNOWN_HEADING
 
 
 def with_heading_error(
@@ -51,7 +51,7 @@ def with_heading_error(
     if variance <= _SMALL:
         return after, None
     step = _position(after, pose) - _position(before, pose)
-    if variance < _UNKNOWN:
+    if variance < UNKNOWN_HEADING:
         return _with_shortfall(after, pose, step, variance), None
     baseline = _extended(baseline, before, after, pose)
     after = _in_any_direction(after, pose, step)

@@ -10,6 +10,7 @@ from fusionnet.arrays import Array, square_root
 from fusionnet.estimate import Estimate
 from fusionnet.filters.arguments import checked_reading, reading_angles, usable_values
 from fusionnet.filters.chart import in_chart
+from fusionnet.filters.heading import UNKNOWN_HEADING
 from fusionnet.kernels.kalman import UNUSED_VARIANCE
 from fusionnet.models.base import Sensor
 from fusionnet.state import selected_angles, space_of
@@ -21,8 +22,7 @@ _ITERATIONS = 30
 _HALVINGS = 10
 # The search for the likeliest state ends when a step gains less than this in χ².
 _SETTLED = 0.01
-# An angle with this variance, in rad², is unknown. Another start must gain this much in χ².
-_UNKNOWN = 0.8
+# A search from another heading must gain this much in χ².
 _LIKELIER = 1.0
 
 
@@ -183,7 +183,7 @@ def bent_line(
     missed = fit.residual(mean + step) - line.innovation + H @ step
     # A point that moves with each reading's noise would seem to reveal what nothing can see.
     misleads = bool((missed**2 > _MISLEADING * R.diagonal()).any())
-    unknown = [index for index in angles if P[index, index] > _UNKNOWN and H[:, index].any()]
+    unknown = [index for index in angles if P[index, index] > UNKNOWN_HEADING and H[:, index].any()]
     cost, point = (
         _likeliest(fit, mean, P, R, np.zeros(len(mean))) if misleads or unknown else (0, mean)
     )

@@ -15,7 +15,7 @@ from fusionnet.records import Control, Input, Reading, record
 from fusionnet.team import Team
 
 Id = tuple[str, int, int]
-_MOST_COUNTED = 2**53
+MOST_COUNTED = 2**53
 
 
 class LedgerEntry(NamedTuple):
@@ -66,7 +66,7 @@ def id_of(fields: object) -> Id:
     if not isinstance(fields, list) or len(fields) not in (6, 8):
         raise InputError("an entry must be a list of 6 or 8 fields")
     origin, incarnation, number = fields[0], fields[1], fields[2]
-    whole = type(incarnation) is type(number) is int and 0 <= incarnation | number < _MOST_COUNTED
+    whole = type(incarnation) is type(number) is int and 0 <= incarnation | number < MOST_COUNTED
     if type(origin) is not str or not whole:
         raise InputError("an entry's id must be a name and two whole numbers")
     return origin, incarnation, number

@@ -14,14 +14,13 @@ from fusionnet.estimation.sums import sensors_of
 from fusionnet.kernels.compiling import Matrix, MatrixOut, VectorOut, entry_point
 from fusionnet.limits import MAX_VALUE, TIME_TOLERANCE
 from fusionnet.messaging.delivery import MAX_ITEMS, Dated
-from fusionnet.protocols.ledger.entries import LedgerEntry, id_of
+from fusionnet.protocols.ledger.entries import MOST_COUNTED, LedgerEntry, id_of
 from fusionnet.records import Reading
 from fusionnet.team import Team
 
 # The columns of a row. The first two are its id, and its values begin at `VALUES`.
 CODE, INCARNATION, TIME, VALUES = range(4)
 _ID = struct.Struct("=2d")
-_MOST_COUNTED = 2**53
 
 
 class ReadingTable:
@@ -45,7 +44,7 @@ class ReadingTable:
         """Return the id of an entry in its plain form, which equals that of its row."""
         plain = origin, incarnation, number = id_of(fields)
         index = self._index.get((origin, fields[5])) if type(fields[5]) is str else None
-        if index is None or (code := number * len(self._sensors) + index) >= _MOST_COUNTED:
+        if index is None or (code := number * len(self._sensors) + index) >= MOST_COUNTED:
             return plain
         return _ID.pack(code, incarnation)
 
@@ -108,7 +107,7 @@ def read_rows(rows: Matrix, latest: float, ids: MatrixOut, ticks: VectorOut) -> 
         for c in range(TIME):
             # Adding zero turns −0 into 0, whose bytes would make another id.
             ids[r, c] = rows[r, c] + 0.0
-            sound &= 0.0 <= rows[r, c] < _MOST_COUNTED and rows[r, c] == np.floor(rows[r, c])
+            sound &= 0.0 <= rows[r, c] < MOST_COUNTED and rows[r, c] == np.floor(rows[r, c])
         for c in range(TIME, rows.shape[1]):
             sound &= abs(rows[r, c]) < MAX_VALUE
         sound &= rows[r, TIME] <= latest
